@@ -17,14 +17,14 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from peelcount.routing import parcels
 
 from inputs import WORK, ecoli, flow_log
 from measure import judge
 from peelcount import Settings, open_result
-from peelcount.hashing import HashedKeys
-from peelcount.kmers import KmerCodec
-from peelcount.routing import parcels
-from peelcount.weights import UNIT_WEIGHTS
+from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.kmers import KmerCodec
+from peelcount.keys.weights import UNIT_WEIGHTS
 from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.flows.reader import FlowReader
 from peelcount_pipelines.inputs.chunks import Reader, Split

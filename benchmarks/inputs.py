@@ -3,12 +3,17 @@
 import gzip
 import shutil
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+
+import numpy as np
 
 WORK = Path(__file__).resolve().parent.parent / "build" / "bench"
 # From Debian's ragout-examples.
 _GENOME = Path("/usr/share/doc/ragout/examples/E.Coli/references/MG1655-K12.fasta.gz")
+# From Debian's smalt-examples.
+_CHROMOSOME = Path("/usr/share/doc/smalt/test/data/hs37chrXtrunc.fa.gz")
+_LETTERS = np.frombuffer(b"ACGTN", np.uint8)
 
 
 def _kept(name: str, make: Callable[[Path], object]) -> Path:
@@ -22,28 +27,94 @@ def _kept(name: str, make: Callable[[Path], object]) -> Path:
     return path
 
 
-def genome() -> Path:
-    return _kept(
-        "genome.fasta", lambda path: path.write_bytes(gzip.decompress(_GENOME.read_bytes()))
-    )
+def _unpacked(name: str, source: Path) -> Path:
+    return _kept(name, lambda path: path.write_bytes(gzip.decompress(source.read_bytes())))
 
 
-def larger_genome_reads() -> Path:
-    """Reads at 25x of a random genome of a yeast's size."""
-    from peelcount_pipelines.reads.example import write_example_reads
-
-    return _kept("larger25.fq", lambda path: write_example_reads(path, 12_000_000, 25))
-
-
-def ecoli(coverage: int) -> Path:
-    """Simulated 150-base HiSeq reads of E. coli MG1655."""
+def _reads(name: str, genome: Callable[[], Path], coverage: int) -> Path:
+    """Simulated 150-base HiSeq reads."""
 
     def simulate(path: Path) -> None:
         flags = f"-ss HS25 -l 150 -f {coverage} -rs 7 -na".split()
         command = ["art_illumina", *flags, "-i", str(genome()), "-o", str(path.with_suffix(""))]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
-    return _kept(f"ecoli{coverage}.fq", simulate)
+    return _kept(f"{name}{coverage}.fq", simulate)
+
+
+def _fasta(name: str, sequences: Iterable[np.ndarray]) -> Path:
+    """From the bases' codes, 0 to 3."""
+
+    def write(path: Path) -> None:
+        with path.open("wb") as file:
+            for number, codes in enumerate(sequences):
+                file.write(b">%d\n%b\n" % (number, _LETTERS[codes].tobytes()))
+
+    return _kept(name, write)
+
+
+def genome() -> Path:
+    return _unpacked("genome.fasta", _GENOME)
+
+
+def chromosome() -> Path:
+    return _unpacked("chrX.fasta", _CHROMOSOME)
+
+
+def ecoli(coverage: int) -> Path:
+    return _reads("ecoli", genome, coverage)
+
+
+def chromosome_reads() -> Path:
+    return _reads("chrX", chromosome, 15)
+
+
+def at_rich_genome() -> Path:
+    """22 million bases, 80% A or T. A fifth are copies of 40 families, or tandem repeats."""
+    random = np.random.default_rng(1)
+
+    def bases(count: int) -> np.ndarray:
+        return random.choice(4, count, p=(0.4, 0.1, 0.1, 0.4)).astype(np.uint8)
+
+    def sequences() -> Iterator[np.ndarray]:
+        families = [bases(random.integers(300, 3000)) for _ in range(40)]
+        parts = []
+        for _ in range(2200):
+            copy = families[random.integers(40)].copy()
+            changed = np.flatnonzero(random.random(len(copy)) < 0.03)
+            copy[changed] = bases(len(changed))
+            tandem = np.resize(bases(random.integers(1, 7)), random.integers(20, 700))
+            parts += [bases(4000), copy, bases(4000), tandem]
+        yield np.concatenate(parts)
+
+    return _fasta("at-rich.fasta", sequences())
+
+
+def at_rich_reads() -> Path:
+    return _reads("at-rich", at_rich_genome, 30)
+
+
+def random_fasta(millions: int) -> Path:
+    """Nearly every k-mer is distinct."""
+    random = np.random.default_rng(millions)
+    sequences = (random.integers(0, 4, 1_000_020, np.uint8) for _ in range(millions))
+    return _fasta(f"random{millions}.fasta", sequences)
+
+
+def skewed_fasta() -> Path:
+    """300 million 21-mers: half are poly-A, and the others all hold eleven A's in a row."""
+
+    def sequences() -> Iterator[np.ndarray]:
+        random = np.random.default_rng(2)
+        for _ in range(150):
+            yield np.zeros(1_000_020, np.uint8)
+        for _ in range(150):
+            # Only the 11 k-mers about a run of A's hold all of it, so an N follows each 31 bases.
+            codes = random.integers(0, 4, (90_910, 32), np.uint8)
+            codes[:, 10:21], codes[:, 31] = 0, 4
+            yield codes.ravel()
+
+    return _fasta("skewed.fasta", sequences())
 
 
 def gzipped(plain: Path) -> Path:

@@ -15,12 +15,12 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
+from peelcount.builder import SketchBuilder
 
 from peelcount import Settings
-from peelcount.builder import SketchBuilder
-from peelcount.partition import CELL_TYPES, Partition
-from peelcount.rules import CONSERVATIVE
-from peelcount.weights import UNIT_WEIGHTS
+from peelcount.core.partition import CELL_TYPES, Partition
+from peelcount.kernels.constants import CONSERVATIVE
+from peelcount.keys.weights import UNIT_WEIGHTS
 from peelcount_pipelines.cli.main import main
 from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.reads.example import write_example_reads

@@ -23,7 +23,7 @@ with atheris.instrument_imports(
 ):
     from inputs.packers import PACKERS
     from peelcount.errors import InputError
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount_pipelines.inputs.chunks import Split
     from peelcount_pipelines.inputs.files import list_inputs
     from peelcount_pipelines.inputs.opening import open_input

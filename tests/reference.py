@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from peelcount import hashing
+from peelcount.keys import hashing
 
 _COMPLEMENT = str.maketrans("ACGT", "TGCA")
 

@@ -2,40 +2,36 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
-from peelcount.builder import SketchBuilder
-from peelcount.charts import bounded_sample
-from peelcount.exact import ExactCounter
-from peelcount.planner import plan_for
-from peelcount.shards import Shard
+from peelcount.core.settings import Settings
+from peelcount.keys.batch import KeyCodec
+from peelcount.results.publish import RunFacts, publish
+from peelcount.results.recounting import recount
+from peelcount.results.writing import WrittenWindow, join_shards
 from peelcount.store.manifest import Entry
 from peelcount.store.output import BAD_RECORDS, Output
-from peelcount.store.publish import RunFacts, publish
-from peelcount.store.stored import StoredWindow
-from peelcount.store.windows import WrittenWindow, join_shards, write_shard
-from peelcount_pipelines.bad_rows import json_lines
+from peelcount_pipelines.inputs.bad_rows import json_lines
 from peelcount_pipelines.inputs.chunks import BadRecord, InputTally
 from peelcount_pipelines.report.page import page
 
-REPLAN = "replan.json"
+
+@dataclass(frozen=True)
+class CountedWindow:
+    written: WrittenWindow
+    settings: Settings
+    codec: KeyCodec
 
 
 @dataclass(frozen=True)
 class Finish:
-    """With `may_recount`, a missed target is not published: a plan is left for a second pass."""
-
     output: Output
     facts: RunFacts
     windowed: bool
-    may_recount: bool = False
 
-    def __call__(self, gathered: Iterable[WrittenWindow | InputTally | BadRecord]) -> str:
-        windows, tally, files = self._sort_out(gathered)
-        if self.may_recount and windows and self._left_a_plan(windows[0]):
-            return self.output.folder.path
+    def __call__(self, gathered: Iterable[CountedWindow | InputTally | BadRecord]) -> str:
+        windows, facts, tally, files = self._sort_out(gathered)
         warnings = tally.warnings
         if not windows:
             kmers = self.facts.codec.describe()["kind"] == "kmer"
@@ -51,41 +47,26 @@ class Finish:
         counted = {
             name: getattr(tally, name) for name in ("files", "records", "skipped", "bad", "bases")
         }
-        facts = replace(
-            self.facts, input=self.facts.input | counted, warnings=tuple(warnings), files=files
-        )
+        facts = replace(facts, input=facts.input | counted, warnings=tuple(warnings), files=files)
         publish(self.output, windows, facts, page)
         return self.output.folder.path
 
     def _sort_out(
-        self, gathered: Iterable[WrittenWindow | InputTally | BadRecord]
-    ) -> tuple[list[WrittenWindow], InputTally, dict[str, Entry]]:
-        windows, tally = [], InputTally()
+        self, gathered: Iterable[CountedWindow | InputTally | BadRecord]
+    ) -> tuple[list[WrittenWindow], RunFacts, InputTally, dict[str, Entry]]:
+        windows, facts, tally = [], self.facts, InputTally()
         with self.output.growing(BAD_RECORDS) as kept:
             for item in gathered:
-                if isinstance(item, WrittenWindow):
-                    windows.append(item)
+                if isinstance(item, CountedWindow):
+                    windows.append(item.written)
+                    facts = replace(facts, settings=item.settings, codec=item.codec)
                 elif isinstance(item, InputTally):
                     tally.add(item)
                 else:
                     kept.write(json_lines([item]))
         entry = kept.entry or tally.bad_file
-        return windows, tally, {"bad_records": entry} if entry else {}
-
-    def _left_a_plan(self, window: WrittenWindow) -> bool:
-        settings, error = self.facts.settings, window.error_bound
-        if not (settings.target_error and error and error > settings.target_error):
-            return False
-        planned = None
-        if settings.audit != "none":
-            stored = StoredWindow(self.output.folder, window.entry, settings.seed, settings.update)
-            planned = asdict(plan_for(bounded_sample(stored)[0], settings, window.entry["total"]))
-        self.output.put(REPLAN, json.dumps(planned).encode())
-        return True
+        return windows, facts, tally, {"bad_records": entry} if entry else {}
 
     def _empty_window(self) -> WrittenWindow:
-        settings = self.facts.settings
-        built = SketchBuilder(settings).finish()
-        shard = Shard.of(built, ExactCounter(settings).counts(), settings.top)
-        written = write_shard(self.output, None, shard, settings)
-        return join_shards(None, [written], settings, self.facts.codec)
+        shards = recount(self.output, None, [], self.facts.settings)
+        return join_shards(self.output, shards, self.facts.codec)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 from peelcount.errors import PeelcountError, ResultError, UsageError
-from peelcount.result import Result
+from peelcount.results.result import Result
 from peelcount.store.folder import Folder, LocalFolder
 from peelcount_pipelines.beam_setup import file_systems
 from peelcount_pipelines.inputs.files import is_url
@@ -110,6 +110,9 @@ class BeamFolder:
                 return {}
             matches = system.match([f"{folder}/**"])[0].metadata_list
             return {match.path: int(match.size_in_bytes) for match in matches}
+
+    def sync(self, inside: str = "") -> None:
+        """An upload that has ended is durable."""
 
     def names(self, inside: str = "") -> list[str]:
         start = len(self.path) + (len(inside) + 2 if inside else 1)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from peelcount.errors import InputError, PeelcountError, ResultError, UsageError
 
 if TYPE_CHECKING:
-    from peelcount.result import Result, open_result
-    from peelcount.settings import Settings
-    from peelcount.sketch import Sketch
+    from peelcount.core.settings import Settings
+    from peelcount.results.result import Result, open_result
+    from peelcount.results.sketch import Sketch
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,7 +23,12 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `--help` does not wait for numpy.
-_HOMES = {"Result": "result", "open_result": "result", "Settings": "settings", "Sketch": "sketch"}
+_HOMES = {
+    "Result": "results.result",
+    "open_result": "results.result",
+    "Settings": "core.settings",
+    "Sketch": "results.sketch",
+}
 
 
 def __getattr__(name: str) -> Any:

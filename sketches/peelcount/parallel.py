@@ -2,55 +2,91 @@
 
 import os
 import threading
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import cache
+from contextlib import contextmanager
+from functools import partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
+from weakref import WeakSet, WeakValueDictionary
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _thread = threading.local()
+_pools: dict[int, ThreadPoolExecutor] = {}
+_under_way: WeakSet[Future[Any]] = WeakSet()
+_referenced: WeakValueDictionary[str, "ByReference"] = WeakValueDictionary()
 
 
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "peelcount", lambda: setattr(_thread, "pooled", True))
+    if threads not in _pools:
+        pool = ThreadPoolExecutor(threads, "peelcount", lambda: setattr(_thread, "pooled", True))
+        _pools.setdefault(threads, pool)
+    return _pools[threads]
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_pools.clear)
+
+
+class OrderedTasks(Generic[Output]):
+    """Calls that run on the pool, whose results are taken in order, up to `ahead` calls later.
+
+    Inside a pooled thread they run in place, since waiting there for the pool could deadlock.
+    """
+
+    def __init__(self, threads: int, ahead: int) -> None:
+        self._threads, self._ahead = threads, ahead
+        self._pending: deque[Future[Output]] = deque()
+
+    def submit(self, call: Callable[[], Output], brief: bool = False) -> None:
+        """A `brief` call runs here, since waking a thread would take longer."""
+        if brief or self._threads <= 1 or getattr(_thread, "pooled", False):
+            self._pending.append(done := Future[Output]())
+            done.set_result(call())
+        else:
+            self._pending.append(future := _pool(self._threads).submit(call))
+            _under_way.add(future)
+
+    def finished(self) -> Iterator[Output]:
+        """The results that are ready, after waiting for those that have fallen too far behind."""
+        while self._pending and (len(self._pending) > self._ahead or self._pending[0].done()):
+            yield self._pending.popleft().result()
+
+    def rest(self) -> Iterator[Output]:
+        while self._pending:
+            yield self._pending.popleft().result()
+
+    def cancel(self) -> None:
+        for future in self._pending:
+            future.cancel()
+
+
+@contextmanager
+def tasks_settled() -> Iterator[None]:
+    """If the block fails, the calls that were left on the pool end before anything is tidied."""
+    try:
+        yield
+    except BaseException:
+        wait([future for future in list(_under_way) if not future.cancel()])
+        raise
 
 
 def ordered_map(
     function: Callable[[Item], Output], items: Iterable[Item], threads: int, ahead: int = 0
 ) -> Iterator[Output]:
-    """`map`, with up to `ahead` items (by default one a thread) under way beyond the one in use.
-
-    Inside a pooled thread it runs in place, since waiting there for the pool could deadlock.
-    """
-    if threads <= 1 or getattr(_thread, "pooled", False):
-        yield from map(function, items)
-        return
-    pending: deque[Future[Output]] = deque()
+    """`map`, with up to `ahead` items (by default one a thread) under way beyond the one in use."""
+    tasks = OrderedTasks[Output](threads, ahead or threads)
     try:
         for item in items:
-            pending.append(_pool(threads).submit(function, item))
-            if len(pending) > (ahead or threads):
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+            tasks.submit(partial(function, item))
+            yield from tasks.finished()
+        yield from tasks.rest()
     finally:
-        for future in pending:
-            future.cancel()
+        tasks.cancel()
 
 
 def map_all(
@@ -92,31 +128,19 @@ def spans(length: int, parts: int, least: int = 1) -> list[tuple[int, int]]:
     return list(pairwise(length * part // parts for part in range(parts + 1)))
 
 
-class Lane:
-    """Runs calls in order on a thread of its own, while the caller prepares the next ones."""
+class ByReference:
+    """Unpickles as the very same object, so that the steps of a pipeline can share it.
 
-    def __init__(self, threads: int, backlog: int) -> None:
-        self._thread = ThreadPoolExecutor(1, "peelcount-lane") if threads > 1 else None
-        self._pending: deque[tuple[Future[object], int]] = deque()
-        self._room = backlog
+    Beam pickles its steps and their elements even where all of them run in this process.
+    """
 
-    def submit(self, call: Callable[[], object], size: int, brief: bool = False) -> None:
-        """Waits while the sizes of the calls that are not yet done add up to the backlog.
+    def __init__(self) -> None:
+        self._token = uuid.uuid4().hex
+        _referenced[self._token] = self
 
-        A `brief` call runs here if it is next, since waking the thread would take longer.
-        """
-        while self._pending and (self._room < size or self._pending[0][0].done()):
-            future, freed = self._pending.popleft()
-            future.result()
-            self._room += freed
-        if self._thread is None or (brief and not self._pending):
-            call()
-            return
-        self._pending.append((self._thread.submit(call), size))
-        self._room -= size
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _dereference, (self._token,)
 
-    def finish(self) -> None:
-        while self._pending:
-            self._pending.popleft()[0].result()
-        if self._thread:
-            self._thread.shutdown()
+
+def _dereference(token: str) -> ByReference:
+    return _referenced[token]

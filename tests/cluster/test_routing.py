@@ -4,9 +4,9 @@ from collections import Counter
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-
 from peelcount.routing import parcels
-from peelcount.weights import UNIT_WEIGHTS
+
+from peelcount.keys.weights import UNIT_WEIGHTS
 
 edges = [0, 2**63, 2**64 - 1, 2**64 // 3, 2**64 // 3 + 1]
 rows = st.lists(

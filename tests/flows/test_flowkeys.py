@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from peelcount.errors import InputError, UsageError
-from peelcount.flowkeys import FlowCodec
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
+from peelcount.keys.flows import FlowCodec
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_the_codec_and_the_flags_import_nothing_heavy():
     script = (
         "import sys, peelcount_pipelines.cli.flow_options\n"
         "assert 'numpy' not in sys.modules\n"
-        "from peelcount.flowkeys import FlowCodec\n"
+        "from peelcount.keys.flows import FlowCodec\n"
         "codec = FlowCodec('src')\n"
         "codec.decode(codec.encode(['::1']))\n"
         "assert not {'numba', 'apache_beam', 'pyarrow'} & set(sys.modules)"

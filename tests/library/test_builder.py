@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from peelcount.builder import SketchBuilder
 
 from peelcount import Settings, Sketch, UsageError, builder
-from peelcount.builder import SketchBuilder
-from peelcount.fitting import Totals
-from peelcount.hashing import HashedKeys
-from peelcount.layout import Layout
+from peelcount.core.layout import Layout
+from peelcount.keys.hashing import HashedKeys
+from peelcount.sizing.fitting import Totals
 from reference import totals, weighted_error
 
 SIZINGS = [

@@ -5,12 +5,12 @@ The sample is cut to 2,000 keys, a thirtieth of its real size, which is quicker 
 
 import numpy as np
 import pytest
+from peelcount.builder import SketchBuilder
 
 from peelcount import Settings
-from peelcount.audit import Audit
-from peelcount.builder import SketchBuilder
-from peelcount.hashing import HashedKeys
-from peelcount.sample import Sampler
+from peelcount.audit.errors import Audit
+from peelcount.audit.sample import Sampler
+from peelcount.keys.hashing import HashedKeys
 
 SEEDS, SAMPLED, KEYS = 200, 2000, 20_000
 

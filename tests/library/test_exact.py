@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from peelcount.builder import SketchBuilder
+from peelcount.shards import Shard, parts_of
 
 from peelcount import Settings, hashing, sample
-from peelcount.audit import Audit
-from peelcount.builder import SketchBuilder
-from peelcount.exact import ExactCounter
-from peelcount.hashing import HashedKeys
-from peelcount.heavy import HeavyKeys
-from peelcount.sample import Sample, Sampler
-from peelcount.shards import Shard, parts_of
+from peelcount.audit.errors import Audit
+from peelcount.audit.exact import ExactCounter
+from peelcount.audit.heavy import HeavyKeys
+from peelcount.audit.sample import Sample, Sampler
+from peelcount.keys.hashing import HashedKeys
 from reference import totals
 
 batches = st.lists(

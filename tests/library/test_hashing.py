@@ -4,15 +4,15 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
-from peelcount import InputError, Sketch, hashing
-from peelcount.hashing import HashedKeys
-from peelcount.kernels.rows import GROUP_SPREAD
-from peelcount.keys import Keys
 from peelcount.routing import parcels
 from peelcount.running_totals import RunningTotals
-from peelcount.tally import Tally
-from peelcount.weights import UNIT_WEIGHTS, exact_sum
+
+from peelcount import InputError, Sketch, hashing
+from peelcount.core.table import HashTable
+from peelcount.kernels.rows import GROUP_SPREAD
+from peelcount.keys.batch import Keys
+from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.weights import UNIT_WEIGHTS, exact_sum
 from reference import totals
 
 seeds = st.integers(0, 2**32 - 1)
@@ -98,7 +98,7 @@ def test_keys_not_their_hashes_decide_what_is_summed(stream):
 def test_a_tally_is_a_dictionary_of_totals(batches):
     whole = RunningTotals()
     for batch in batches:
-        part = Tally()
+        part = HashTable()
         part.add(np.array([k for k, _ in batch], np.uint64), np.array([w for _, w in batch], int))
         whole.add(*part.entries(), distinct=True)
     keys, sums = whole.entries()
@@ -108,7 +108,7 @@ def test_a_tally_is_a_dictionary_of_totals(batches):
 
 def test_a_run_of_a_tallys_entries_spreads_over_the_slots_that_group_keys():
     keys = np.random.default_rng(0).integers(1, 2**64, 64_000, np.uint64)
-    run = Tally.of(keys, np.ones(len(keys), np.int64)).entries()[0][:4000]
+    run = HashTable.of(keys, np.ones(len(keys), np.int64)).entries()[0][:4000]
     sixteenths = np.bincount((run * GROUP_SPREAD >> np.uint64(60)).astype(int))
     assert sixteenths.max() < 350  # In one stretch, grouping takes quadratic time.
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from peelcount import InputError, Sketch, UsageError, hashing
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
 from reference import counters_after, edge, totals
 
 # Weights at the edge of each counter width, so that overflow and widening are common.

@@ -4,10 +4,10 @@ from collections import defaultdict
 import duckdb
 import numpy as np
 import pytest
+from peelcount.window_builders import WindowBuilders
 
 from peelcount import open_result, window_builders
 from peelcount.times import parse_time
-from peelcount.window_builders import WindowBuilders
 from peelcount_pipelines.finishing import Finish
 from peelcount_pipelines.flows import blocks, reader
 from peelcount_pipelines.flows.example import SCANNER

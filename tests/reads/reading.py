@@ -1,7 +1,7 @@
 """Short ways to put bytes through the readers."""
 
-from peelcount.keys import Keys
-from peelcount.kmers import KmerCodec
+from peelcount.keys.batch import Keys
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import InputTally, Split
 from peelcount_pipelines.inputs.files import list_inputs
 from peelcount_pipelines.reads.reader import KmerReader

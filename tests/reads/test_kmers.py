@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from peelcount.errors import InputError, UsageError
-from peelcount.keys import Keys
-from peelcount.kmers import KmerCodec
+from peelcount.keys.batch import Keys
+from peelcount.keys.kmers import KmerCodec
 from reads import reference
 
 
@@ -70,7 +70,7 @@ def test_misuse_is_refused():
 
 def test_a_query_does_not_load_numba():
     script = (
-        "import sys; from peelcount.kmers import KmerCodec; codec = KmerCodec(3);"
+        "import sys; from peelcount.keys.kmers import KmerCodec; codec = KmerCodec(3);"
         "codec.decode(codec.encode(['ACG'])); sys.exit('numba' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -12,7 +12,7 @@ import pytest
 
 from inputs.packers import PACKERS
 from peelcount.errors import InputError
-from peelcount.kmers import KmerCodec
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Split
 from peelcount_pipelines.inputs.files import list_inputs
 from peelcount_pipelines.reads import parser, reader, records
@@ -85,7 +85,7 @@ def test_a_chromosome_on_one_line_takes_bounded_memory(tmp_path, monkeypatch, th
 def test_ctrl_c_ends_a_reader_that_waits_on_a_silent_pipe():
     script = """if True:
         import signal
-        from peelcount.kmers import KmerCodec
+        from peelcount.keys.kmers import KmerCodec
         from peelcount_pipelines.inputs.chunks import InputFile, Split
         from peelcount_pipelines.reads.reader import KmerReader
         signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from peelcount.errors import InputError
-from peelcount.kmers import KmerCodec
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Split
 from peelcount_pipelines.reads.limits import MAX_TITLE_BYTES
 from peelcount_pipelines.reads.reader import KmerReader

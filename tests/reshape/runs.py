@@ -4,17 +4,17 @@ import json
 from collections import Counter
 
 import numpy as np
+from peelcount.builder import SketchBuilder
+from peelcount.shards import Shard
 
 from peelcount import Settings, open_result
-from peelcount.builder import SketchBuilder
-from peelcount.codecs import PlainCodec
-from peelcount.exact import ExactCounter, ExactCounts
-from peelcount.hashing import HashedKeys
-from peelcount.shards import Shard
+from peelcount.audit.exact import ExactCounter, ExactCounts
+from peelcount.keys.codecs import PlainCodec
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.publish import RunFacts, publish
+from peelcount.results.writing import join_shards, write_shard
 from peelcount.store.folder import LocalFolder
 from peelcount.store.output import writing
-from peelcount.store.publish import RunFacts, publish
-from peelcount.store.windows import join_shards, write_shard
 
 INTEGERS = PlainCodec("integer")
 

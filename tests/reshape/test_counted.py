@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from peelcount import open_result
-from peelcount.kmers import KmerCodec
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.flows.example import write_example_flows
 from reshape.runs import report_of
 

@@ -3,12 +3,12 @@ import shutil
 
 import numpy as np
 import pytest
+from peelcount.results.summing import Sum
 
 from peelcount import Settings, open_result
-from peelcount.kmers import KmerCodec
-from peelcount.layout import Layout
-from peelcount.reshape.sources import Source
-from peelcount.reshape.summing import Sum
+from peelcount.core.layout import Layout
+from peelcount.keys.kmers import KmerCodec
+from peelcount.results.sources import Source
 from peelcount.store.folder import LocalFolder
 from reshape.runs import checked_error, minutes, report_of, store_run, totals, traffic
 

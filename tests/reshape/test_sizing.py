@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
 from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.inputs.chunks import Chunk, InputTally
 from peelcount_pipelines.reads.example import write_example_reads

@@ -6,18 +6,18 @@ import struct
 
 import numpy as np
 import pyarrow as pa
-
 from peelcount.builder import SketchBuilder
-from peelcount.exact import ExactCounter
-from peelcount.hashing import HashedKeys
-from peelcount.result import Result
 from peelcount.shards import Shard
+
+from peelcount.audit.exact import ExactCounter
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.publish import RunFacts, publish
+from peelcount.results.result import Result
+from peelcount.results.writing import join_shards, write_shard
 from peelcount.store import tables
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import MANIFEST, encode_manifest
 from peelcount.store.output import writing
-from peelcount.store.publish import RunFacts, publish
-from peelcount.store.windows import join_shards, write_shard
 
 ZSTD_FRAME = b"\x28\xb5\x2f\xfd"
 

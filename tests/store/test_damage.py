@@ -12,9 +12,9 @@ import pyarrow as pa
 import pytest
 
 from peelcount import PeelcountError, ResultError, Settings, open_result
-from peelcount.flowkeys import FlowCodec
-from peelcount.layout import Layout
-from peelcount.partition import Partition
+from peelcount.core.layout import Layout
+from peelcount.core.partition import Partition
+from peelcount.keys.flows import FlowCodec
 from peelcount.store import tables
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import MANIFEST, files_of

@@ -3,8 +3,8 @@
 import pytest
 
 from peelcount import Settings, Sketch, open_result
-from peelcount.flowkeys import FlowCodec
-from peelcount.hashing import HashedKeys
+from peelcount.keys.flows import FlowCodec
+from peelcount.keys.hashing import HashedKeys
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import FORMAT_VERSION, get
 from peelcount_pipelines.streaming.ledger import stored_state

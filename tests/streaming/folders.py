@@ -5,9 +5,9 @@ from collections import Counter
 
 import numpy as np
 
-from peelcount.hashing import HashedKeys
-from peelcount.result import open_result
-from peelcount.settings import Settings
+from peelcount.core.settings import Settings
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.result import open_result
 from peelcount.store.output import Output
 from peelcount.times import parse_time
 from peelcount_pipelines.flows.reader import FlowReader

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from peelcount.result import open_result
+from peelcount.results.result import open_result
 from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.reads.example import write_example_reads
 from streaming.folders import QUICKLY, drop, figures, log, report, totals

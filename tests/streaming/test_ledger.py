@@ -6,7 +6,7 @@ import pickle
 import pytest
 
 from peelcount.errors import ResultError
-from peelcount.result import open_result
+from peelcount.results.result import open_result
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import encode_manifest, put
 from peelcount_pipelines.streaming import counted, ledger

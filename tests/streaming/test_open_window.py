@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from peelcount import builder
-from peelcount.hashing import HashedKeys
-from peelcount.layout import Layout
-from peelcount.settings import Settings
+from peelcount.core.layout import Layout
+from peelcount.core.settings import Settings
+from peelcount.keys.hashing import HashedKeys
 from peelcount_pipelines.streaming.open_window import OpenWindow
 
 SIZINGS = [

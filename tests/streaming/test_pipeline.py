@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
+from peelcount_pipelines.transforms.bundles import BY_SHARD
 
-from peelcount.hashing import HashedKeys
-from peelcount.result import open_result
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.result import open_result
+from peelcount.results.writing import write_shard
 from peelcount.store.output import Output
-from peelcount.store.windows import write_shard
 from peelcount_pipelines.inputs.chunks import Chunk, InputTally
 from peelcount_pipelines.strategy import Strategy
 from peelcount_pipelines.streaming import intake
@@ -22,7 +23,6 @@ from peelcount_pipelines.streaming.open_window import OpenWindow
 from peelcount_pipelines.streaming.options import Follow
 from peelcount_pipelines.streaming.publishing import PublishStream
 from peelcount_pipelines.streaming.source import WatchFiles
-from peelcount_pipelines.transforms.bundles import BY_SHARD
 from streaming.folders import START, drop, flow_job, log, report, totals
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peelcount.kmers import KmerCodec
-from peelcount.result import open_result
+from peelcount.keys.kmers import KmerCodec
+from peelcount.results.result import open_result
 from peelcount_pipelines.folders import folder_at
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.reads.reader import KmerReader

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from peelcount import Sketch
-from peelcount.keys import Keys
-from peelcount.kmers import KmerCodec
+from peelcount.keys.batch import Keys
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.tools import key_files, query
 from peelcount_pipelines.tools.lines import kmer_lines, plain_lines, text_lines
 from tools.exact import K, kmers, reverse

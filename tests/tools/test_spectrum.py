@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from peelcount import open_result
-from peelcount.keys import Keys
-from peelcount.spectrum import Spectrum, _checked
+from peelcount.keys.batch import Keys
+from peelcount.results.spectrum import Spectrum, _checked
 from peelcount_pipelines.reads.example import write_example_reads
 from peelcount_pipelines.tools.distinct_kernels import NEW, NO_ROOM, SEEN, insert
 from peelcount_pipelines.tools.dump import Dump

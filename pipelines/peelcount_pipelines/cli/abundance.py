@@ -16,7 +16,7 @@ from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_siz
 from peelcount_pipelines.cli.query import words_after_flags
 
 if TYPE_CHECKING:
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount.store.stored import StoredWindow
     from peelcount_pipelines.inputs.chunks import InputFile
     from peelcount_pipelines.tools.selection import ReadWriter
@@ -176,7 +176,7 @@ def _filter(arguments: argparse.Namespace) -> None:
 
 
 def _normalize(arguments: argparse.Namespace) -> None:
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount_pipelines.inputs.background import run_ahead
     from peelcount_pipelines.tools.fragments import read_fragments
     from peelcount_pipelines.tools.normalize import HashedReads, Normalizer

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
-from peelcount.parallel import available_cores
+from peelcount.machine import available_cores
 
 
 def add_command(
@@ -94,3 +94,12 @@ def duration(text: str) -> int:
 def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="OUT", help="the result folder")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result in OUT")
+
+
+def add_false_positives(parser: Any) -> None:
+    parser.add_argument(
+        "--false-positives",
+        type=share,
+        metavar="P",
+        help="bound the chance that an absent key reads above 0 (default: the target error)",
+    )

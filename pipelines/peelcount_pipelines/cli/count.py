@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from peelcount.errors import InputError, UsageError
 from peelcount_pipelines.cli.arguments import (
     add_command,
+    add_false_positives,
     add_output,
     add_threads,
     byte_size,
@@ -21,7 +22,7 @@ from peelcount_pipelines.cli.flow_options import add_flow_options, flow_reader
 from peelcount_pipelines.cli.follow import add_follow_options, follow_options, say
 
 if TYPE_CHECKING:
-    from peelcount.settings import Settings
+    from peelcount.core.settings import Settings
     from peelcount_pipelines.inputs.chunks import Reader
     from peelcount_pipelines.streaming.options import Follow
 
@@ -99,14 +100,15 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
     size.add_argument(
         "--load", type=share, metavar="L", help="use a counter for each L distinct keys"
     )
-    size.add_argument("--like", metavar="OUT", help="copy a result's shape, to merge with it")
+    size.add_argument("--like", metavar="OUT", help="copy a result's shape")
 
     sketch = parser.add_argument_group("sketch and audit")
+    add_false_positives(sketch)
     sketch.add_argument(
         "--hashes",
         type=whole_number(1, 16),
         metavar="K",
-        help="counters per key (default: planned)",
+        help="counters per key (default: by the targets, or else 3)",
     )
     sketch.add_argument(
         "--update",
@@ -122,28 +124,38 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
     )
 
     running = parser.add_argument_group("running (Beam's own options are taken too)")
+    running.add_argument(
+        "--max-memory",
+        type=byte_size,
+        metavar="SIZE",
+        help="of the whole process (default: 1G, and 250M for each thread past two)",
+    )
+    running.add_argument(
+        "--temp-dir", metavar="DIR", help="for what does not fit in memory (default: TMPDIR)"
+    )
     running.add_argument("--runner", help="a Beam runner (default: embedded in this process)")
     running.add_argument(
         "--combine",
         choices=("auto", "local", "routed"),
         default="auto",
-        help="shuffle sketches (local) or keys (routed) (default: by runner)",
+        help="with a set size, sum a sketch from each bundle (local), or shuffle keys (default)",
     )
     running.add_argument(
         "--partitions",
         type=whole_number(1, 2**20),
         metavar="N",
-        help="of each window, when routed (default: by input size)",
+        help="of each window (default: by its number of keys)",
     )
     add_threads(parser)
 
 
 def _count_kmers(arguments: argparse.Namespace) -> None:
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount_pipelines.reads.reader import KmerReader
 
     follow = follow_options(arguments, event_time=False)
-    _count(arguments, KmerReader(KmerCodec(arguments.k, not arguments.no_canonical)), follow)
+    codec = KmerCodec(arguments.k, not arguments.no_canonical)
+    _count(arguments, KmerReader(codec, as_text=not follow), follow)
 
 
 def _count_flows(arguments: argparse.Namespace) -> None:
@@ -155,7 +167,7 @@ def _count_flows(arguments: argparse.Namespace) -> None:
 def _count(
     arguments: argparse.Namespace, reader: Reader, follow: Follow | None, weight: str | None = None
 ) -> None:
-    from peelcount.result import Result
+    from peelcount.results.result import Result
     from peelcount_pipelines.folders import folder_at
     from peelcount_pipelines.inputs.panes import check_windowing
     from peelcount_pipelines.jobs.count import CountJob, run_count
@@ -176,12 +188,15 @@ def _count(
         folder_at(arguments.output),
         reader,
         _settings(arguments),
-        Strategy(arguments.combine, arguments.partitions, arguments.threads),
+        Strategy(
+            arguments.combine, arguments.partitions, arguments.threads, temp_dir=arguments.temp_dir
+        ),
         runner,
         overwrite=arguments.overwrite,
         window=arguments.window,
         slide=arguments.slide,
         weight=weight,
+        max_memory=arguments.max_memory,
     )
     if follow:
         from peelcount_pipelines.streaming.job import run_follow
@@ -212,7 +227,7 @@ def print_summary(report: dict[str, Any]) -> None:
 
 
 def _settings(arguments: argparse.Namespace) -> Settings:
-    from peelcount.settings import Settings
+    from peelcount.core.settings import Settings
     from peelcount_pipelines.folders import open_any
 
     shape = {name: getattr(arguments, name) for name in ("hashes", "update", "seed")}
@@ -233,6 +248,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
         counters=arguments.counters,
         load=arguments.load,
         like=like,
+        false_positives=arguments.false_positives,
         audit=arguments.audit,
         top=arguments.top,
         **shape,

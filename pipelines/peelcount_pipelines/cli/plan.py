@@ -7,16 +7,16 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from peelcount.errors import UsageError
-from peelcount_pipelines.cli.arguments import add_command, share, whole_number
+from peelcount_pipelines.cli.arguments import add_command, add_false_positives, share, whole_number
 from peelcount_pipelines.cli.survey_options import add_survey_options, surveyed
 from peelcount_pipelines.report.wording import byte_size, percent, rounded
 
 if TYPE_CHECKING:
-    from peelcount.planner import Plan
+    from peelcount.sizing.planner import SizePlan
 
 _TARGETS = (0.1, 0.03, 0.01, 0.003, 0.001, 0.0001)
 _HEADINGS = {
-    "self_sized": "A run that sizes itself (--target-error), on one machine",
+    "self_sized": "A run that sizes itself (--target-error)",
     "one_pass": "A sketch of set size, counted in one pass (--counters and --hashes)",
 }
 
@@ -40,6 +40,7 @@ def register(commands: Any) -> None:
         metavar="E",
         help="plan for this error; may be repeated (default: six, from 0.1 to 0.0001)",
     )
+    add_false_positives(plan)
     plan.add_argument(
         "--hashes",
         type=whole_number(1, 16),
@@ -56,14 +57,19 @@ def register(commands: Any) -> None:
 
 
 def _plan(arguments: argparse.Namespace) -> None:
-    from peelcount.settings import Settings
+    from peelcount.core.settings import Settings
     from peelcount_pipelines.sizing.forecast import one_pass, self_sized
     from peelcount_pipelines.sizing.profile import ASSUMED_COVERAGE, Profile
 
     if bool(arguments.inputs) == bool(arguments.distinct):
         raise UsageError("name an input or give --distinct N, one of the two")
     choices = [
-        Settings(target_error=target, hashes=arguments.hashes, update=arguments.update)
+        Settings(
+            target_error=target,
+            false_positives=arguments.false_positives,
+            hashes=arguments.hashes,
+            update=arguments.update,
+        )
         for target in sorted(set(arguments.target_error or _TARGETS), reverse=True)
     ]
     assumed = None
@@ -80,7 +86,8 @@ def _plan(arguments: argparse.Namespace) -> None:
         rows.append(
             {
                 "target_error": settings.target_error,
-                "self_sized": _figures(self_sized(profile, replay, settings, set_size), distinct),
+                "false_positives": settings.false_positive_target,
+                "self_sized": _figures(self_sized(profile, replay, settings), distinct),
                 "one_pass": _figures(set_size, distinct),
             }
         )
@@ -97,16 +104,20 @@ def _plan(arguments: argparse.Namespace) -> None:
     print(json.dumps(facts | {"plans": rows}, indent=1))
 
 
-def _figures(plan: Plan, distinct: int) -> dict[str, Any]:
+def _figures(plan: SizePlan, distinct: int) -> dict[str, Any]:
     load = distinct / plan.counters
     return {"hashes": plan.hashes, "counters": plan.counters, "load": load, "bytes": plan.nbytes}
 
 
 def _table(rows: list[dict[str, Any]], way: str) -> str:
-    line = "{:>10}  {:>6}  {:>19}  {:>7}  {:>8}".format
-    lines = [_HEADINGS[way], line("error", "hashes", "counters", "load", "memory")]
+    line = "{:>10}  {:>6}  {:>19}  {:>7}  {:>8}  {:>15}".format
+    lines = [
+        _HEADINGS[way],
+        line("error", "hashes", "counters", "load", "memory", "false positives"),
+    ]
     for row in rows:
         hashes, counters, load, nbytes = row[way].values()
         error = percent(row["target_error"], 4)
-        lines.append(line(error, hashes, f"{counters:,}", rounded(load, 2), byte_size(nbytes)))
+        size = f"{counters:,}", rounded(load, 2), byte_size(nbytes)
+        lines.append(line(error, hashes, *size, percent(row["false_positives"], 4)))
     return "\n".join(lines)

@@ -5,7 +5,14 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from peelcount_pipelines.cli.arguments import add_command, add_output, add_threads, duration, share
+from peelcount_pipelines.cli.arguments import (
+    add_command,
+    add_false_positives,
+    add_output,
+    add_threads,
+    duration,
+    share,
+)
 from peelcount_pipelines.cli.count import print_summary
 
 
@@ -41,6 +48,7 @@ def register(commands: Any) -> None:
     size.add_argument(
         "--target-error", type=share, metavar="E", help="shrink as far as this error allows"
     )
+    add_false_positives(shrink)
     add_threads(shrink)
 
 
@@ -49,8 +57,8 @@ def _length(text: str) -> int | str:
 
 
 def _merge(arguments: argparse.Namespace) -> None:
-    from peelcount.reshape.merge import merge
-    from peelcount.reshape.sources import Source
+    from peelcount.results.merge import merge
+    from peelcount.results.sources import Source
     from peelcount_pipelines.folders import folder_at
     from peelcount_pipelines.inputs.panes import check_windowing
     from peelcount_pipelines.report.page import page
@@ -69,8 +77,8 @@ def _merge(arguments: argparse.Namespace) -> None:
 
 
 def _shrink(arguments: argparse.Namespace) -> None:
-    from peelcount.reshape.shrink import shrink
-    from peelcount.reshape.sources import Source
+    from peelcount.results.shrink import shrink
+    from peelcount.results.sources import Source
     from peelcount_pipelines.folders import folder_at
     from peelcount_pipelines.report.page import page
 
@@ -79,6 +87,7 @@ def _shrink(arguments: argparse.Namespace) -> None:
         folder_at(arguments.output),
         factor=arguments.factor,
         target_error=arguments.target_error,
+        false_positives=arguments.false_positives,
         overwrite=arguments.overwrite,
         threads=arguments.threads,
         draw_page=page,

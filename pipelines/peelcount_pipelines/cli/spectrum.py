@@ -13,9 +13,9 @@ from peelcount_pipelines.cli.abundance import add_result, add_text_output
 from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_size, whole_number
 
 if TYPE_CHECKING:
-    from peelcount.keys import Keys
-    from peelcount.result import Result
-    from peelcount.spectrum import Measured
+    from peelcount.keys.batch import Keys
+    from peelcount.results.result import Result
+    from peelcount.results.spectrum import Measured
 
 _MOST = 2**63 - 1
 _MOST_FULL_ROWS = 10**8
@@ -136,20 +136,21 @@ def _stats(arguments: argparse.Namespace) -> None:
 
 def _measure(arguments: argparse.Namespace, use_counters: bool) -> tuple[dict[str, Any], Measured]:
     """The window's part of the report, and its spectrum."""
-    from peelcount.spectrum import measure_spectrum
+    from peelcount.results.spectrum import measure_spectrum
     from peelcount_pipelines.folders import open_any
 
     result = open_any(arguments.result)
     window = _reported(result, arguments)
-    if window["audit"] is None:
+    stored = result.stored(arguments.window)
+    if window["audit"] is None and not (use_counters and stored.histogram()):
         raise ResultError(
             f"{result.path} has no exact counts to go by; count again without --audit none"
         )
-    measured = measure_spectrum(result.stored(arguments.window), use_counters, arguments.threads)
+    measured = measure_spectrum(stored, use_counters, arguments.threads)
     if measured.source in _SOURCES:
         print(
             f"peelcount: estimated from {_SOURCES[measured.source]} of "
-            f"{window['audit']['keys']:,} keys; count with --audit all for exact figures",
+            f"{window['audit']['keys']:,} keys; a run that sizes itself has exact ones",
             file=sys.stderr,
         )
     return window, measured
@@ -168,7 +169,7 @@ def _print(lines: Iterator[bytes], arguments: argparse.Namespace) -> None:
 
 
 def _dump(arguments: argparse.Namespace) -> None:
-    from peelcount.layout import check_fits_memory
+    from peelcount.machine import check_fits_memory
     from peelcount_pipelines.cli.query import words_after_flags
     from peelcount_pipelines.folders import open_any
     from peelcount_pipelines.inputs.chunks import Split
@@ -185,14 +186,24 @@ def _dump(arguments: argparse.Namespace) -> None:
         raise UsageError("--memory must be 100K or more")
     result = open_any(arguments.result)
     codec, window = kmer_codec(result, "dump"), _reported(result, arguments)
-    dump = Dump(result.stored(arguments.window), max(lower, 1), upper)
+    dump = Dump(
+        result.stored(arguments.window),
+        lower if 0 in (upper, arguments.lower_count) else max(lower, 1),
+        upper,
+    )
     files = list_inputs(names) if names else []
     if files:
         width, distinct = 8 * codec.words, window["distinct"]
         check_fits_memory(min(arguments.memory, 2 * width * distinct))
         chunks = KmerReader(codec).read(map(Split, files), arguments.threads)
-        batches = _warning_if_other((chunk.keys for chunk in chunks), window["total"])
+        batches: Iterable[Keys] = (chunk.keys for chunk in chunks)
+        if dump.lower:  # Absent k-mers are looked for in other sequences than were counted.
+            batches = _warning_if_other(batches, window["total"])
         counted = dump.from_keys(batches, width, distinct, arguments.memory)
+    elif not upper:
+        raise UsageError(
+            "-U 0 lists the absent k-mers of some sequences; name them after the result"
+        )
     elif window["audit"] and window["audit"]["fraction"] == 1:
         counted = dump.from_audit()
     else:

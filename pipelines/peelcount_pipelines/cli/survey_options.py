@@ -32,7 +32,7 @@ def add_survey_options(parser: argparse.ArgumentParser, nargs: str) -> None:
 
 def surveyed(arguments: argparse.Namespace, exclude: str | None = None) -> tuple[Profile, str]:
     """The input's profile, and a line that says what was counted."""
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount_pipelines.inputs.files import list_inputs
     from peelcount_pipelines.reads.reader import KmerReader
     from peelcount_pipelines.sizing.kinds import sniffed
@@ -70,9 +70,9 @@ def surveyed(arguments: argparse.Namespace, exclude: str | None = None) -> tuple
 
 def _chunks(reader: Reader, files: list[InputFile], threads: int) -> Iterator[Chunk]:
     from peelcount_pipelines.inputs.chunks import Split
-    from peelcount_pipelines.jobs.progress import progress
+    from peelcount_pipelines.jobs.progress import Progress
 
-    with progress("reading", files) as advance:
+    with Progress(files) as progress:
         for chunk in reader.read([Split(file) for file in files], threads):
-            advance(chunk)
+            progress.read(chunk)
             yield chunk

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from peelcount.core.theory import threshold
 from peelcount.errors import ResultError, UsageError
-from peelcount.theory import threshold
 from peelcount_pipelines.cli.arguments import add_command, share, whole_number
 from peelcount_pipelines.cli.survey_options import add_survey_options, surveyed
 from peelcount_pipelines.report.wording import percent, printable

@@ -15,9 +15,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from peelcount.flowkeys import KeyPart
-from peelcount.flownames import PROTOCOLS, SERVICES
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
+from peelcount.keys.flownames import PROTOCOLS, SERVICES
+from peelcount.keys.flows import KeyPart
 from peelcount_pipelines.flows import formats, headers
 from peelcount_pipelines.flows import row_kernels as kernels
 from peelcount_pipelines.flows.blocks import PADDING, Block

@@ -14,7 +14,7 @@ from peelcount.errors import UsageError
 from peelcount_pipelines.flows.formats import FORMATS, ROLES
 
 if TYPE_CHECKING:
-    from peelcount.flowkeys import FlowCodec
+    from peelcount.keys.flows import FlowCodec
 
 WEIGHTS = ("bytes", "packets", "flows")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -54,7 +54,7 @@ class FlowOptions:
 
     @cached_property
     def codec(self) -> FlowCodec:
-        from peelcount.flowkeys import FlowCodec  # The command line starts without numpy.
+        from peelcount.keys.flows import FlowCodec  # The command line starts without numpy.
 
         return FlowCodec(self.key)
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
 
 MAX_QUOTED_TEXT = 2000
 

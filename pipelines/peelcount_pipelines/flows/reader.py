@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peelcount.errors import InputError
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
 from peelcount.parallel import ordered_map
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import Fault, Layout, Parsed, Unreadable

@@ -10,7 +10,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
-from peelcount.flowkeys import ABSENT, KeyPart, is_name
+from peelcount.keys.flows import ABSENT, KeyPart, is_name
 from peelcount_pipelines.flows import formats
 from peelcount_pipelines.flows.parsed import Malformed, quoted, refuse_if_rounded
 from peelcount_pipelines.flows.plan import Plan

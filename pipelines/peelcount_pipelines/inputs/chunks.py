@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from peelcount.keys import KeyCodec, Keys
+from peelcount.keys.batch import KeyCodec, Keys
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,13 @@ class Chunk:
     weights: np.ndarray | None = None  # int64, none negative; None if each key counts once.
     times: np.ndarray | None = None  # int64 microseconds since 1970, UTC.
     bad_records: list[BadRecord] = field(default_factory=list)
+    codec: KeyCodec | None = None
+    bases: np.ndarray | None = None  # In place of the keys: text that holds them as k-mers.
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (self.keys.data, self.keys.offsets, self.weights, self.times, self.bases)
+        return sum(array.nbytes for array in arrays if array is not None)
 
 
 class Reader(Protocol):

@@ -42,7 +42,7 @@ class Feed:
         try:
             for chunk in self._chunks:
                 self._early.append(chunk)
-                held += chunk.keys.data.nbytes + 24 * len(chunk.keys)
+                held += chunk.nbytes
                 if held > _HEAD_START_BYTES or self._claimed.is_set():
                     break
         except Exception as error:

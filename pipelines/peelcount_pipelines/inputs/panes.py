@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from peelcount.errors import UsageError
-from peelcount.keys import Keys
+from peelcount.errors import InputError, UsageError
+from peelcount.keys.batch import KeyCodec, Keys
 from peelcount_pipelines.inputs.chunks import Chunk, InputTally
 
 MAX_OVERLAP = 1440
+MAX_WINDOWS = 100_000
 MAX_WINDOW_SECONDS = 100 * 366 * 86400
 _WORTHWHILE_PIECE = 8192  # Rows. A piece costs as much as a few thousand of them.
 _WAITING_BYTES = 40 << 20
@@ -31,6 +32,14 @@ def check_windowing(size: int | None, slide: int | None) -> None:
         )
 
 
+def check_window_count(count: int) -> None:
+    if count > MAX_WINDOWS:
+        raise InputError(
+            f"the input falls into more than {MAX_WINDOWS:,} windows; "
+            "use a longer --window or --slide, or count a shorter period"
+        )
+
+
 class PaneCutter:
     """Chunks whose times are scattered wait for each other, so that their pieces are larger."""
 
@@ -38,12 +47,14 @@ class PaneCutter:
         self._seconds = seconds
         self._waiting: list[tuple[Keys, np.ndarray | None, np.ndarray]] = []
         self._waiting_bytes = 0
+        self._codec: KeyCodec | None = None
 
     def add(self, chunk: Chunk) -> Iterator[tuple[int, Chunk]]:
-        if not len(chunk.keys):
+        if not len(chunk.keys) and chunk.bases is None:
             return
         if chunk.times is None:
             raise UsageError("these keys have no times, so they cannot be cut into windows")
+        self._codec = chunk.codec
         panes = chunk.times // (self._seconds * 1_000_000)
         self._waiting.append((chunk.keys, chunk.weights, panes))
         self._waiting_bytes += chunk.keys.data.nbytes + 24 * len(panes)
@@ -60,7 +71,7 @@ class PaneCutter:
         keys, weights, panes = self._joined()
         first, last = int(panes.min()), int(panes.max())
         if first == last:
-            yield first * self._seconds, Chunk(keys, InputTally(), weights)
+            yield first * self._seconds, Chunk(keys, InputTally(), weights, codec=self._codec)
             return
         if last - first < _WIDEST_COUNTING_SORT:
             starts = np.arange(first, last + 1)
@@ -72,7 +83,8 @@ class PaneCutter:
         for index in np.flatnonzero(np.diff(bounds)).tolist():
             rows = order[bounds[index] : bounds[index + 1]]
             taken = None if weights is None else weights.take(rows)
-            yield int(starts[index]) * self._seconds, Chunk(keys.take(rows), InputTally(), taken)
+            piece = Chunk(keys.take(rows), InputTally(), taken, codec=self._codec)
+            yield int(starts[index]) * self._seconds, piece
 
     def _joined(self) -> tuple[Keys, np.ndarray | None, np.ndarray]:
         waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0

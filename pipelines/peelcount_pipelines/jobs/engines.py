@@ -9,7 +9,7 @@ from threading import Event
 from typing import TYPE_CHECKING
 
 from peelcount.errors import UsageError
-from peelcount.parallel import available_cores
+from peelcount.machine import available_cores
 
 if TYPE_CHECKING:
     from peelcount_pipelines.jobs.runners import Runner

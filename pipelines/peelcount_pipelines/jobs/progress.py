@@ -1,41 +1,64 @@
-"""A progress bar on a terminal, for runs that last."""
+"""Progress bars on a terminal, for runs that last."""
 
 from __future__ import annotations
 
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, Self
 
+from peelcount.parallel import ByReference
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile
 
 _PATIENCE_SECONDS = 2
 
 
-@contextmanager
-def progress(label: str, files: list[InputFile]) -> Iterator[Callable[[Chunk], None]]:
-    """Gives the function to call with each chunk as it is counted."""
-    sizes = [file.size for file in files]
-    total = None if None in sizes else sum(filter(None, sizes))
-    began, done, records = time.monotonic(), 0, 0
-    bar: Any = None
+class Progress(ByReference):
+    """One bar for reading the input, and then one for building the sketch."""
 
-    def advance(chunk: Chunk) -> None:
-        nonlocal bar, done, records
-        done, records = done + chunk.tally.bytes_read, records + chunk.tally.records
-        if bar is None and time.monotonic() - began > _PATIENCE_SECONDS and sys.stderr.isatty():
-            bar = stack.enter_context(_new_bar())
-            bar.add_task(label, total=total, completed=done)
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=done, description=f"{label}: {records:,} records")
+    def __init__(self, files: list[InputFile]) -> None:
+        super().__init__()
+        sizes = [file.size for file in files]
+        self._bytes = None if None in sizes else sum(filter(None, sizes))
+        self._began, self._lock = time.monotonic(), threading.Lock()
+        self._read = self._records = 0
+        self._built = 0.0
+        self._bars: Any = None
 
-    with ExitStack() as stack:
-        yield advance
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bars is not None:
+            self._bars.stop()
+
+    def read(self, chunk: Chunk) -> None:
+        self._read += chunk.tally.bytes_read
+        self._records += chunk.tally.records
+        self._show()
+
+    def built(self, share: float) -> None:
+        with self._lock:
+            self._built += share
+            self._show()
+
+    def _show(self) -> None:
+        if self._bars is None:
+            if time.monotonic() - self._began < _PATIENCE_SECONDS or not sys.stderr.isatty():
+                return
+            self._bars = _new_bars()
+            self._bars.add_task("", total=self._bytes)
+            self._bars.add_task("building the sketch", total=1, visible=False)
+            self._bars.start()
+        reading, building = self._bars.task_ids
+        text = f"reading: {self._records:,} records"
+        total = self._read if self._built else self._bytes
+        self._bars.update(reading, completed=self._read, total=total, description=text)
+        self._bars.update(building, completed=self._built, visible=self._built > 0)
 
 
-def _new_bar() -> Any:
+def _new_bars() -> Any:
+    from rich import progress
     from rich.console import Console
-    from rich.progress import Progress
 
-    return Progress(console=Console(stderr=True), transient=True, refresh_per_second=4)
+    return progress.Progress(console=Console(stderr=True), transient=True, refresh_per_second=4)

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from peelcount.keys import Keys
-from peelcount.kmers import KmerCodec
+from peelcount.keys.batch import Keys
+from peelcount.keys.kmers import KmerCodec
 from peelcount.parallel import ordered_map, spans
 from peelcount_pipelines.inputs.background import interleave, run_ahead
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile, InputTally, Split
@@ -29,6 +29,7 @@ CHUNK_BYTES = 16 << 20
 # idle. Their number is fixed so that the order of the keys is the same on every machine.
 _FILES_AT_ONCE = 4
 _LARGE_FILE_BYTES = 1 << 20
+_GAP = np.zeros(1, np.uint8)
 
 _Batch = tuple[list[np.ndarray], InputTally]
 
@@ -36,6 +37,7 @@ _Batch = tuple[list[np.ndarray], InputTally]
 @dataclass(frozen=True)
 class KmerReader:
     codec: KmerCodec
+    as_text: bool = False  # Whether chunks hold their bases, for a pipeline to route, or k-mers.
 
     def split(self, file: InputFile, split_bytes: int) -> list[Split]:
         """Ranges of about `split_bytes` or, if the file cannot be split, the whole of it."""
@@ -84,6 +86,9 @@ class KmerReader:
 
     def _extract(self, memory: _Recycler, batch: _Batch) -> Chunk:
         pieces, tally = batch
+        if self.as_text:
+            bases = np.concatenate([_GAP, *(part for piece in pieces for part in (piece, _GAP))])
+            return Chunk(Keys.of([]), tally, codec=self.codec, bases=bases)
         words = self.codec.words
         out = memory.take(sum(map(len, pieces)) * words)
         found = 0

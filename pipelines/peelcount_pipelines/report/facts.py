@@ -22,13 +22,19 @@ from peelcount_pipelines.report.wording import (
 )
 
 Fact = tuple[str, str]
+_METHODS = {
+    "filled": "from each key's exact total, in one batch",
+    "in order": "one key at a time, as in the paper",
+    "in batches": "from exact totals, a batch at a time",
+    "folded": "by folding a larger sketch",
+}
 
 
 def facts(report: Report) -> list[Fact]:
     windows = occupied(report)
     lines = [*_input(report), *_contents(report, windows)]
     if windows:
-        lines += [*_sketch(report, windows), *_audit(report, windows)]
+        lines += [*_sketch(report, windows), *_audit(report, windows), _absent(report, windows)]
     return lines
 
 
@@ -87,12 +93,25 @@ def _sketch(report: Report, windows: list[Window]) -> Iterator[Fact]:
     text = f"{plural(fullest['counters'], 'counter')}, {plural(fullest['hashes'], 'hash')}"
     text += f", {setting(report, 'update') or 'conservative'} update"
     yield "Sketch", text + " in the fullest window" * (len(windows) > 1)
+    if fullest.get("layers", 1) > 1:
+        yield "Built", f"as {fullest['layers']:,} layers, whose estimates add up"
+    elif method := _METHODS.get(fullest.get("method", "")):
+        yield "Built", method
 
     text = f"{rounded(fullest['load'], 2)} {key_noun(report)}s per counter"
     text += " in that window" * (len(windows) > 1)
     if fullest.get("threshold"):
         text += f" (the paper's threshold is {rounded(fullest['threshold'])})"
     yield "Load", text
+
+
+def _absent(report: Report, windows: list[Window]) -> Fact:
+    rate = max(window["false_positive_rate"] for window in windows)
+    text = f"{percent_beside(rate, setting(report, 'false_positives'))} of absent "
+    text += f"{key_noun(report)}s read above 0" + " in the worst window" * (len(windows) > 1)
+    if all(window.get("answers_exactly") for window in windows):
+        text += " in the sketch, and none in queries"
+    return "False positives", text
 
 
 def _audit(report: Report, windows: list[Window]) -> Iterator[Fact]:

@@ -55,7 +55,7 @@ def verdict(report: Report) -> Verdict:
     target = setting(report, "target_error")
     worst = max(audited, key=error_of)
     finding = _finding(audited, worst, target)
-    notes = _cost_of_summing(report, windows)
+    notes = _cost_of_summing(report, windows) + _about_absent_keys(report, windows)
     if unaudited := len(windows) - len(audited):
         notes += (f"The error of {plural(unaudited, 'other window')} was not measured.",)
     if target is None:
@@ -90,8 +90,26 @@ def _finding(audited: list[Window], worst: Window, target: float | None) -> str:
             return f"the highest error is {error}"
         return f"counts are {error} too high overall"
     if all(window["audit"]["fraction"] == 1 for window in audited):
-        return "every count is exact"
+        return "every key that came has its exact count"
     return "every audited count is exact"
+
+
+def _about_absent_keys(report: Report, windows: list[Window]) -> tuple[str, ...]:
+    if all(window.get("answers_exactly") for window in windows):
+        return ("That is the sketch's error. Queries answer from the stored exact counts.",)
+    missed = [window for window in windows if window.get("false_positives_met") is False]
+    if not missed:
+        return ()
+    rate, target = (
+        max(it["false_positive_rate"] for it in missed),
+        setting(report, "false_positives"),
+    )
+    note = f"False positives are {percent_beside(rate, target)}, above their target of "
+    note += f"{percent(target, 4)}."
+    if (layers := max(window.get("layers", 1) for window in missed)) > 1:
+        lower = rounded(target / layers, 1).replace(",", "")
+        note += f" They add up over layers; count the parts with --false-positives {lower}."
+    return (note,)
 
 
 def _advice_for_empty(report: Report) -> str:
@@ -122,7 +140,7 @@ def _cost_of_summing(report: Report, windows: list[Window]) -> tuple[str, ...]:
     summed = [window for window in windows if window.get("partials", 1) > 1]
     if not summed:
         return ()
-    if setting(report, "update") == "regular":
+    if setting(report, "update") == "regular" and all(w.get("layers", 1) == 1 for w in summed):
         return ()  # Regular sketches add up to exactly the sketch of the whole.
     parts = f"{max(window['partials'] for window in summed):,} sketches"
     if len(windows) > 1:
@@ -146,12 +164,10 @@ def _remedy(report: Report, missed: list[Window], target: float) -> str:
     if report.get("made_by") == "shrink":
         return f"shrink the original by less, or with {aim}"
     if report.get("made_by") == "merge":
-        counters = _round_up(_needs(missed, "counters"))
-        # The plan is for one sketch of the whole; a sum of many parts needs more.
-        or_larger = f", or each part with --counters {counters} or more" if counters else ""
-        if setting(report, "weight"):  # Sums of windows, each sized for its own keys, lose much.
-            or_larger = ", or the parts with --audit all, which merge without loss"
-        return f"count all the inputs in one run with {aim}{or_larger}"
+        return (
+            f"count all the inputs in one run with {aim}, or the parts with a lower "
+            "--false-positives, or with --audit all, which merge without loss"
+        )
     # A run takes one flag for its size, so the advice must say which one to drop.
     given = next((name for name in _SIZE_SETTINGS if setting(report, name)), None)
     flag = _larger_size(report, missed)

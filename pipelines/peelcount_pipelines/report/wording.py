@@ -117,4 +117,6 @@ def distinct_of(window: Window) -> str:
     audit = window.get("audit") or {}
     if window.get("distinct_exact", audit.get("fraction") == 1):
         return f"{window['distinct']:,}"
-    return f"about {rounded(window['distinct'])}"
+    return (
+        f"{'at most' if window.get('distinct_at_most') else 'about'} {rounded(window['distinct'])}"
+    )

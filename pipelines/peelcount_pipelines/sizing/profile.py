@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from peelcount.hashing import HashedKeys, ranks
-from peelcount.planner import PLANNING_KEYS
-from peelcount.replay import Arrivals, Replay
-from peelcount.sample import SAMPLE_KEYS, Sample, Sampler
-from peelcount.weights import Mass
+from peelcount.audit.sample import SAMPLE_KEYS, Sample, Sampler
+from peelcount.keys.hashing import HashedKeys, ranks
+from peelcount.keys.weights import WeightSum
+from peelcount.sizing.planner import PLANNING_KEYS
+from peelcount.sizing.replay import Arrivals, Replay
 from peelcount_pipelines.inputs.chunks import Chunk, InputTally
 
 MOST_ARRIVALS = 1 << 22
@@ -28,11 +28,11 @@ class Profile:
 
     @staticmethod
     def of(chunks: Iterable[Chunk], seed: int = 0, threads: int = 1) -> Profile:
-        sampler, log, tally, mass, weighted = Sampler(), _Log(), InputTally(), Mass(), False
+        sampler, log, tally, mass, weighted = Sampler(), _Log(), InputTally(), WeightSum(), False
         for chunk in chunks:
             tally.add(chunk.tally)
             batch = HashedKeys.of(chunk.keys, chunk.weights, seed, threads)
-            mass += Mass.of(batch.weights, len(batch), "conservative", 1)
+            mass += WeightSum.of(batch.weights, len(batch), "conservative", 1)
             weighted |= chunk.weights is not None
             sampler.add(batch)
             log.add(batch, sampler.sample().highest)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from peelcount.replay import FILLED, Replay
+from peelcount.sizing.replay import FILLED, Replay
 from peelcount_pipelines.paper import drawing
 from peelcount_pipelines.paper.tables import Table
 from peelcount_pipelines.sizing.profile import Profile

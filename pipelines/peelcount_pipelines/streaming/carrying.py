@@ -9,11 +9,11 @@ from typing import Any
 
 import apache_beam as beam
 
-from peelcount.hashing import HashedKeys
-from peelcount.store.windows import Span
+from peelcount.keys.hashing import HashedKeys
+from peelcount.store.stored import Span
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.transforms import HashKeys, WindowByTime
-from peelcount_pipelines.transforms.bundles import span_of
+from peelcount_pipelines.transforms.route import span_of
 
 Receiver = Callable[[Span, HashedKeys], None]
 

@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from peelcount.errors import ResultError, UsageError
+from peelcount.results.partitioning import Partitioning
 from peelcount.store.output import Output, check_writable, writing
 from peelcount_pipelines.inputs.files import is_url
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.jobs.engines import is_on_this_machine
-from peelcount_pipelines.strategy import USUAL_PARTITIONS
+from peelcount_pipelines.strategy import USUAL_GROUPS
 from peelcount_pipelines.streaming.event_time import Windowing
 from peelcount_pipelines.streaming.ledger import Ledger, stored_state
 from peelcount_pipelines.streaming.options import Follow
@@ -40,11 +41,11 @@ def for_streaming(job: CountJob) -> CountJob:
     if job.strategy.combine == "local":
         raise UsageError("a streaming pipeline always routes its keys; leave out --combine local")
     # Windows of flows are spread over the workers already.
-    usual = 1 if job.window and not job.counts_kmers else USUAL_PARTITIONS
-    strategy = replace(job.strategy, partitions=job.strategy.partitions or usual, threads=1)
+    usual = 1 if job.window and not job.counts_kmers else USUAL_GROUPS
+    partitions = Partitioning.of(job.settings, job.strategy.partitions or usual).fixed
     return replace(
         job,
-        strategy=strategy.resolved(job.settings, embedded=False),
+        strategy=replace(job.strategy, partitions=partitions, threads=1),
         runner=replace(job.runner, options=(*job.runner.options, "--streaming")),
     )
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.coders import BytesCoder, PickleCoder
 from apache_beam.metrics import Metrics
 from apache_beam.transforms.timeutil import TimeDomain
@@ -24,18 +25,22 @@ from apache_beam.transforms.userstate import (
 )
 from apache_beam.utils.timestamp import Timestamp
 
-from peelcount.hashing import HashedKeys, rows_by_partition
+from peelcount.build.accumulator import routing_for
+from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.routing import rows_by_bin
+from peelcount.keys.weights import WeightSum
+from peelcount.results.partitioning import PartitionInfo
+from peelcount.results.writing import WrittenShard, write_shard
 from peelcount.store.output import Output
-from peelcount.store.windows import Span, WrittenShard, write_shard
-from peelcount.weights import Mass
+from peelcount.store.stored import Span
 from peelcount_pipelines.inputs.chunks import BadRecord, Chunk
 from peelcount_pipelines.inputs.panes import PaneCutter
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.streaming.event_time import SECOND, Windowing
 from peelcount_pipelines.streaming.open_window import OpenWindow
 from peelcount_pipelines.streaming.source import TICK
-from peelcount_pipelines.transforms.bundles import BY_SHARD
 
+BY_SHARD = tuple[int, Any]  # One type for both outputs: Flink cannot flatten different coders.
 _BY_WINDOW_AND_SHARD = tuple[tuple[int, int], Any]
 _WAITING_KEYS = 1 << 19  # So many make it worth loading and saving the open window.
 _FACTS = "facts"
@@ -79,7 +84,8 @@ class CountStream(beam.PTransform):
 
 class _RouteFn(beam.DoFn):
     def __init__(self, job: CountJob, windowing: Windowing) -> None:
-        self._settings, self._shards, self._windowing = job.settings, job.strategy.shards, windowing
+        self._settings, self._windowing = job.settings, windowing
+        self._routing = routing_for(job.settings, job.strategy.partitions)
 
     def process(self, chunk: Any, stamp: Timestamp = beam.DoFn.TimestampParam) -> Iterator[Any]:
         if not isinstance(chunk, Chunk):
@@ -94,11 +100,15 @@ class _RouteFn(beam.DoFn):
             spans = windowing.spans_at(start * SECOND)
             if spans := [span for span in spans if not windowing.is_expired(span, watermark)]:
                 batch = HashedKeys.of(piece.keys, piece.weights, self._settings.seed)
-                Mass.of(batch.weights, len(batch), self._settings.update, 1)  # Sums must not wrap.
+                WeightSum.of(
+                    batch.weights, len(batch), self._settings.update, 1
+                )  # Sums must not wrap.
                 summed = batch.summed()
                 # Even an empty share is sent, since a stored window needs all of its partitions.
-                for index, rows in enumerate(rows_by_partition(summed.fingerprints, self._shards)):
-                    share = len(batch), summed.take(rows)
+                count = len(self._routing.splits)
+                rows = rows_by_bin(self._routing.routed(summed.keys, summed.fingerprints), count)
+                for index in range(count):
+                    share = len(batch), summed.take(rows.get(index, np.empty(0, np.int64)))
                     yield from (((span[0] if span else 0, index), share) for span in spans)
 
     def _panes(self, chunk: Chunk) -> list[tuple[int, Chunk]]:
@@ -129,7 +139,8 @@ _DUE_TIMER, _EXPIRY_TIMER = map(beam.DoFn.TimerParam, (_DUE, _EXPIRY))
 
 class _CountFn(beam.DoFn):
     def __init__(self, job: CountJob, windowing: Windowing, output: Output) -> None:
-        self._settings, self._shards = job.settings, job.strategy.shards
+        self._settings, self._temp_dir = job.settings, job.strategy.temp_dir
+        self._routing = routing_for(job.settings, job.strategy.partitions)
         self._windowing, self._output = windowing, output
 
     def process(
@@ -188,8 +199,9 @@ class _CountFn(beam.DoFn):
         return (key[0], key[0] + self._windowing.size) if self._windowing.size else None
 
     def _caught_up(self, key: tuple[int, int], saved: Any, waiting: Any) -> OpenWindow:
-        shard = key[1], self._shards
-        window = OpenWindow(self._settings, saved.read(), self._windowing.overlap, shard=shard)
+        place = self._span(key), self._routing, key[1], self._windowing.overlap
+        info = PartitionInfo(self._settings, *place, temp_dir=self._temp_dir)
+        window = OpenWindow(info, saved.read())
         for batch in waiting.read():
             window.add(batch)
         waiting.clear()
@@ -197,5 +209,5 @@ class _CountFn(beam.DoFn):
 
     def _written(self, key: tuple[int, int], rows: int, window: OpenWindow) -> Any:
         span = self._span(key)
-        shard = write_shard(self._output, span, window.finish(), self._settings)
+        shard = write_shard(self._output, window.finish())
         return 0, ShardVersion(span, rows, shard)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peelcount.store.windows import Span
+from peelcount.store.stored import Span
 
 SECOND = 1_000_000
 BEFORE_ALL = -(2**62)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from peelcount.errors import InputError, UsageError
-from peelcount.layout import check_fits_memory
+from peelcount.machine import check_fits_memory
 from peelcount.store.output import writing
 from peelcount_pipelines.inputs.files import STANDARD_INPUT, is_url
 from peelcount_pipelines.jobs.count import CountJob
@@ -41,7 +41,6 @@ def run_follow(job: CountJob, follow: Follow, say: Callable[[str], None]) -> Non
         )
     settings = job.settings
     check_fits_memory(settings.counters or (settings.like.counters if settings.like else 0))
-    job = replace(job, strategy=replace(job.strategy, combine="local"))
     resuming = not job.overwrite and stored_state(job.folder) is not None
     stop = threading.Event()
     with writing(job.folder, job.overwrite or resuming) as output, on_signal(stop.set):

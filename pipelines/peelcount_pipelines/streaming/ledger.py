@@ -14,6 +14,8 @@ from dataclasses import replace
 from typing import Any
 
 from peelcount.errors import ResultError
+from peelcount.results.publish import describe
+from peelcount.results.writing import WrittenWindow
 from peelcount.store.folder import Folder
 from peelcount.store.manifest import (
     MANIFEST,
@@ -21,14 +23,14 @@ from peelcount.store.manifest import (
     Entry,
     damaged,
     files_of,
+    files_of_window,
     get,
     read_manifest,
 )
 from peelcount.store.output import Output, remove_unused
-from peelcount.store.publish import describe
-from peelcount.store.windows import Span, WrittenWindow
+from peelcount.store.stored import Span, span_of
 from peelcount.times import iso_time
-from peelcount_pipelines.bad_rows import json_lines
+from peelcount_pipelines.inputs.bad_rows import json_lines
 from peelcount_pipelines.inputs.chunks import BadRecord
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.report.page import page
@@ -65,10 +67,6 @@ def check_own(name: str) -> str:
     return name
 
 
-def span_of_entry(entry: Entry) -> Span:
-    return None if entry["start"] is None else (entry["start"], entry["end"])
-
-
 class Ledger:
     """With `state`, goes on from the folder's last commit; without, replaces what is there."""
 
@@ -85,13 +83,13 @@ class Ledger:
             self._manifest = manifest = read_manifest(output.folder)
             rows = json.loads(get(output.folder, manifest["files"]["report"]))["windows"]
             for entry, row in zip(manifest["windows"], rows, strict=True):
-                self.windows[span_of_entry(entry)] = WrittenWindow(entry, row, None)
+                self.windows[span_of(entry)] = WrittenWindow(entry, row)
             files = manifest["files"].items()
             self._bad_records = {role: it for role, it in files if role.startswith("bad_records")}
             self._retired = {check_own(name): float(at) for name, at in state["retired"].items()}
 
     def enter(self, window: WrittenWindow) -> None:
-        span = span_of_entry(window.entry)
+        span = span_of(window.entry)
         if span in self.windows:
             self._retire_window(span)
         self.windows[span] = window
@@ -100,8 +98,7 @@ class Ledger:
         self._retired.update(dict.fromkeys((entry["file"] for entry in entries), time.time()))
 
     def _retire_window(self, span: Span) -> None:
-        entry = self.windows.pop(span).entry
-        self.retire(entry["partitions"] + entry["exact"])
+        self.retire(files_of_window(self.windows.pop(span).entry))
 
     def keep_bad_records(self, records: list[BadRecord]) -> None:
         if records:

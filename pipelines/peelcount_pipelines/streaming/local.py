@@ -12,18 +12,22 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any
 
+from peelcount.build.accumulator import routing_for
 from peelcount.errors import PeelcountError
-from peelcount.hashing import HashedKeys
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.partitioning import PartitionInfo
+from peelcount.results.writing import join_shards, write_shard
 from peelcount.store.manifest import MANIFEST, Entry, damaged, get
 from peelcount.store.output import Output
-from peelcount.store.windows import Span, join_shards, write_shard
+from peelcount.store.stored import Span, span_of
 from peelcount.times import iso_time
 from peelcount_pipelines.inputs.chunks import BadRecord, Chunk, InputFile
 from peelcount_pipelines.inputs.feed import Feed
+from peelcount_pipelines.inputs.panes import check_window_count
 from peelcount_pipelines.jobs.count import CountJob
-from peelcount_pipelines.jobs.progress import progress
+from peelcount_pipelines.jobs.progress import Progress
 from peelcount_pipelines.streaming.intake import Intake
-from peelcount_pipelines.streaming.ledger import Ledger, check_own, span_of_entry
+from peelcount_pipelines.streaming.ledger import Ledger, check_own
 from peelcount_pipelines.streaming.open_window import OpenWindow
 from peelcount_pipelines.streaming.options import Follow
 from peelcount_pipelines.streaming.resuming import check_resumable, fixed_settings
@@ -61,7 +65,7 @@ class Follower:
                 self._late = int(state["late"])
                 for row in state["open"]:
                     check_own(row["saved"]["file"])
-                    self._carried[span_of_entry(row)] = Carried(row["saved"], row["published"])
+                    self._carried[span_of(row)] = Carried(row["saved"], row["published"])
             self.intake = Intake(job, follow, state and state["intake"], clock)
             self._ledger = Ledger(job, follow, output, state)
         except PeelcountError:
@@ -103,7 +107,7 @@ class Follower:
 
     def _count(self, files: list[InputFile], stopping: Callable[[], bool]) -> None:
         with ExitStack() as stack:
-            advance = stack.enter_context(progress("counting", files))
+            advance = stack.enter_context(Progress(files)).read
             feed = stack.enter_context(closing(Feed(self._chunks(files, stopping), advance)))
             with self._job.runner.pipeline() as pipeline:  # In here, importing Beam is quiet.
                 from peelcount_pipelines.streaming.carrying import CarryWindows, receiving
@@ -127,8 +131,6 @@ class Follower:
         self._ledger.keep_bad_records(bad_records)
 
     def _add(self, span: Span, batch: HashedKeys) -> None:
-        from peelcount_pipelines.transforms.bundles import check_window_count
-
         if not self.intake.windowing.is_expired(span, self.intake.watermark.time):
             if span not in self._touched:
                 check_window_count(len(self._touched) + 1)
@@ -137,11 +139,13 @@ class Follower:
 
     def _open(self, span: Span) -> OpenWindow:
         job, overlap = self._job, self.intake.windowing.overlap
+        place = span, routing_for(job.settings), None, overlap
+        info = PartitionInfo(job.settings, *place, temp_dir=job.strategy.temp_dir)
         if span not in self._carried:
-            return OpenWindow(job.settings, None, overlap, job.strategy.threads)
+            return OpenWindow(info)
         entry = self._carried[span].saved
         try:
-            return OpenWindow(job.settings, get(job.folder, entry), overlap, job.strategy.threads)
+            return OpenWindow(info, get(job.folder, entry))
         except (ValueError, KeyError, TypeError, IndexError) as error:
             raise damaged(job.folder, entry["file"], f"is corrupt: {error}") from None
 
@@ -165,7 +169,7 @@ class Follower:
             if window is not None and not expired:
                 saved = self._output.put_once(f"open{span[0] if span else ''}", window.save())
             if due:
-                self._write(span, window or self._open(span))
+                self._write(window or self._open(span))
                 written.append(span)
             if expired or not saved:
                 self._carried.pop(span, None)
@@ -174,10 +178,9 @@ class Follower:
         self._written = written
         return changed
 
-    def _write(self, span: Span, window: OpenWindow) -> None:
-        settings = self._job.settings
-        shard = write_shard(self._output, span, window.finish(), settings)
-        self._ledger.enter(join_shards(span, [shard], settings, self._job.reader.codec))
+    def _write(self, window: OpenWindow) -> None:
+        shard = write_shard(self._output, window.finish())
+        self._ledger.enter(join_shards(self._output, [shard], self._job.reader.codec))
 
     def _commit(self, ending: bool = False) -> None:
         state = {

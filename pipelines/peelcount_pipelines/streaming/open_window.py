@@ -1,122 +1,139 @@
 """A window that can still take keys, and its stored form.
 
-What is stored is the builder itself, not a finished sketch. Counting goes on in the same counters,
-so no sketches are ever summed, and stopping between batches costs no accuracy.
+What is stored is the accumulator itself, not a finished sketch. Counting goes on in the same
+totals or counters, so no sketches are ever summed, and stopping between batches costs no accuracy.
 """
 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from typing import Any
 
 import numpy as np
 
-from peelcount.builder import SketchBuilder
-from peelcount.exact import ExactCounter
-from peelcount.hashing import HashedKeys
-from peelcount.parallel import map_all
-from peelcount.sample import Sample
-from peelcount.settings import Settings
-from peelcount.shards import Shard, parts_of
-from peelcount.sketch import Sketch
-from peelcount.store import tables
+from peelcount.audit.exact import ExactCounts
+from peelcount.audit.sample import Sample
+from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.routing import Routing, bins_by_hash, rows_by_bin
+from peelcount.keys.weights import WeightSum
+from peelcount.results.partitioning import PartitionInfo
+from peelcount.results.shards import AuditedShard, ExactShard, SketchShard
+from peelcount.store import arrow, tables
 from peelcount.store.manifest import MAX_COMPRESSION
-from peelcount.weights import Mass
 
 
 class OpenWindow:
-    """All of a window or, with `shard` as (index, of how many), one of its partitions."""
+    """All of a window or, if `info` has an index, one of its partitions."""
 
-    def __init__(
-        self,
-        settings: Settings,
-        saved: bytes | None = None,
-        overlap: int = 1,
-        threads: int = 1,
-        shard: tuple[int, int] | None = None,
-    ) -> None:
-        self._settings, self._threads = settings, threads
-        self._index, shards = shard or (0, 1)
-        share = settings._share(*shard) if shard else settings
-        self._builder = SketchBuilder(share, threads, alone=shard is not None)
-        self._builder.buffered = False  # It is saved after every batch.
-        self._exact = ExactCounter(settings, overlap, shards)
+    def __init__(self, info: PartitionInfo, saved: bytes | None = None) -> None:
+        self._info, self._accumulator, self._exact = info, info.accumulator(), info.exact_counter()
         if saved:
-            self._restore(saved)
+            with arrow.decoded_columns(saved, MAX_COMPRESSION * len(saved)) as columns:
+                cells = {
+                    name: arrow.to_numpy(it, np.uint8).tobytes() for name, it in columns.items()
+                }
+            self._restore(cells)
 
     def add(self, batch: HashedKeys) -> None:
-        self._builder.add(batch.fingerprints, batch.weights)
+        self._accumulator.add(batch)
         self._exact.add(batch)
 
-    def finish(self) -> Shard:
+    def finish(self) -> AuditedShard:
         """This uses the window up: save it first if more keys may come."""
-        built, exact, top = self._builder.finish(), self._exact.counts(), self._settings.top
-        if not self._index:
-            return Shard.of(built, exact, top, self._threads)
-        return Shard.compare(parts_of(built, self._index), exact, top)
+        sketch = SketchShard.of(self._info, self._accumulator.finish())
+        return AuditedShard.of(sketch, ExactShard.of(self._info, self._exact))
 
     def save(self) -> bytes:
         """An Arrow file like the others of a result. docs/streaming.md lists its columns."""
-        return tables._encode(
-            {name: tables._arrow(np.frombuffer(data, np.uint8)) for name, data in self._cells()}
+        return arrow.encode_columns(
+            {name: arrow.to_arrow(np.frombuffer(data, np.uint8)) for name, data in self._cells()}
         )
 
     def _cells(self) -> Iterator[tuple[str, bytes]]:
-        builder, exact = self._builder, self._exact.counts()
-        partitions = builder._dense._partitions if builder._dense is not None else []
-        pilot = builder._pilot.sample()
+        builders, every_key = self._accumulator.builders, list(self._exact.every_key())
+        exact = self._exact.counts()
+        if every_key:
+            exact = ExactCounts(Sample(HashedKeys.concat(every_key)), exact.heavy)
+        yield "exact", tables.encode_exact(exact, exact.sample.rows.counts)
+        for index, builder in enumerate(builders):
+            builder.compact()
+            rows = HashedKeys.concat([HashedKeys.anonymous(*it) for it in builder.buffered()])
+            yield f"fingerprints{index}", rows.fingerprints.tobytes()
+            yield f"weights{index}", rows.weights.tobytes()
+        partitions = [partition for builder in builders for partition in builder.counters]
+        for index, partition in enumerate(partitions):
+            yield f"counters{index}", tables.encode_partition(partition)
+        weight = sum((builder.weight for builder in builders), WeightSum())
         numbers = {
-            "total": builder._mass.total,
-            "ceiling": builder._mass.ceiling,
-            "counters": [len(partition) for partition in partitions],
-            "pilot_rank": f"{pilot.highest:016x}",
+            "total": weight.total,
+            "ceiling": weight.ceiling,
+            "hashes": self._info.settings.hash_count,
+            "builders": [list(map(len, builder.counters)) for builder in builders],
+            "rank_seed": self._exact.seed,
             "highest_rank": f"{exact.sample.highest:016x}",
             "floor": exact.heavy.floor,
         }
         yield "numbers", json.dumps(numbers).encode()
-        yield "exact", tables.encode_exact(exact, exact.sample.rows.counts)
-        log = [HashedKeys.anonymous(*batch) for batch in builder._log]
-        for name, rows in (
-            ("totals", HashedKeys.anonymous(*builder._tally.entries())),
-            ("log", HashedKeys.concat(log) if log else HashedKeys.empty()),
-            ("pilot", pilot.rows),
-        ):
-            yield f"{name}_fingerprints", rows.fingerprints.tobytes()
-            yield f"{name}_weights", rows.weights.tobytes()
-        for index, data in enumerate(map_all(tables.encode_partition, partitions, self._threads)):
-            yield f"counters{index}", data
 
-    def _restore(self, saved: bytes) -> None:
-        with tables._decoded(saved, MAX_COMPRESSION * len(saved)) as columns:
-            cells = {name: tables._numpy(column, np.uint8) for name, column in columns.items()}
-        builder, settings = self._builder, self._settings
+    def _restore(self, cells: dict[str, bytes]) -> None:
+        numbers, info = json.loads(cells["numbers"]), self._info
+        if "builders" not in numbers:
+            numbers, cells = _from_version_1(numbers, cells, info)
+        if any(numbers["builders"]):  # Counters that are there already decide the shape.
+            info = replace(info, settings=replace(info.settings, hashes=numbers["hashes"]))
+            if info.index is None and not info.settings.like:
+                info = replace(info, routing=Routing.by_hash(len(numbers["builders"])))
+        self._info, self._accumulator = info, info.accumulator()
+        self._restore_builders(numbers, cells)
+        seed, highest = numbers["rank_seed"], int(numbers["highest_rank"], 16)
+        exact = tables.decode_exact(cells["exact"], seed, highest, numbers["floor"])[0]
+        self._exact = info.exact_counter(seed)
+        if info.settings.audit == "all":
+            self._exact.add(exact.sample.rows)
+        else:
+            self._exact.absorb(exact)
 
-        def cell(name: str) -> bytes:
-            return cells[name].tobytes()
+    def _restore_builders(self, numbers: dict[str, Any], cells: dict[str, bytes]) -> None:
+        builders, files, like = self._accumulator.builders, count(), self._info.settings.like
+        builders[0].weight = WeightSum(numbers["total"], numbers["ceiling"])
+        for index, (builder, sizes) in enumerate(zip(builders, numbers["builders"], strict=True)):
+            for split, size in enumerate(sizes):
+                partition = tables.PackedCounters.decode(
+                    cells[f"counters{next(files)}"], size
+                ).unpack()
+                if like and size != (wanted := like.sizes_of(self._info.index or index)[split]):
+                    partition = partition.resized(wanted, like.update == "conservative")
+                builder.counters.append(partition)
+            builder.buffer(*_rows(cells[f"fingerprints{index}"], cells[f"weights{index}"]))
 
-        def rows(name: str) -> tuple[np.ndarray, np.ndarray]:
-            fingerprints = np.frombuffer(cell(f"{name}_fingerprints"), np.uint64).copy()
-            weights = np.frombuffer(cell(f"{name}_weights"), np.int64).copy()
-            if len(weights) not in (0, len(fingerprints)):
-                raise tables.Malformed("its columns differ in length")
-            return fingerprints, weights
 
-        numbers = json.loads(cell("numbers"))
-        highest, floor = int(numbers["highest_rank"], 16), numbers["floor"]
-        self._exact.absorb(tables.decode_exact(cell("exact"), settings.seed, highest, floor)[0])
-        builder._mass = Mass(numbers["total"], numbers["ceiling"])
-        totals = HashedKeys.anonymous(*rows("totals"))
-        builder._tally.add(totals.fingerprints, totals.counts, distinct=True)
-        pilot = HashedKeys.anonymous(*rows("pilot"))
-        builder._pilot.absorb(Sample(pilot, int(numbers["pilot_rank"], 16)))
-        if sizes := numbers["counters"]:
-            partitions = map_all(
-                lambda index: tables.decode_partition(cell(f"counters{index}"), sizes[index], 1),
-                range(len(sizes)),
-                self._threads,
-            )
-            builder._dense = Sketch._of(
-                partitions, settings._hashes, settings.seed, settings.update, builder._mass
-            )
-        if len((log := rows("log"))[0]):
-            builder._take(*log)
+def _rows(fingerprints: bytes, weights: bytes) -> tuple[np.ndarray, np.ndarray]:
+    if len(weights) not in (0, len(fingerprints)):
+        raise arrow.Malformed("its columns differ in length")
+    return np.frombuffer(fingerprints, np.uint64).copy(), np.frombuffer(weights, np.int64).copy()
+
+
+def _from_version_1(
+    numbers: dict[str, Any], cells: dict[str, bytes], info: PartitionInfo
+) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """It had one buffer for all partitions, and for many k-mers more counters than needed."""
+    settings, sizes = info.settings, numbers["counters"]
+    builders = [[size] for size in sizes] or [[] for _ in info.accumulator().builders]
+    buffer = "log" if settings.counters else "totals"
+    rows = HashedKeys.anonymous(*_rows(cells[f"{buffer}_fingerprints"], cells[f"{buffer}_weights"]))
+    shares = rows_by_bin(bins_by_hash(rows.fingerprints, len(builders)), len(builders))
+    for index in range(len(builders)):
+        share = rows.take(shares.get(index, np.empty(0, np.int64)))
+        cells[f"fingerprints{index}"] = share.fingerprints.tobytes()
+        cells[f"weights{index}"] = share.weights.tobytes()
+    usual = min(max(round(-math.log2(settings.target_error or 0.01) / 2), 3), 8)
+    numbers |= {
+        "builders": builders,
+        "hashes": settings.hashes or usual,
+        "rank_seed": settings.seed,
+    }
+    return numbers, cells

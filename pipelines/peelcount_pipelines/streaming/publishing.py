@@ -18,9 +18,10 @@ from apache_beam.transforms.userstate import (
 )
 from apache_beam.utils.timestamp import Timestamp
 
-from peelcount.store.manifest import RUN_FOLDER, Entry
+from peelcount.results.writing import join_shards
+from peelcount.store.manifest import RUN_FOLDER
 from peelcount.store.output import Output
-from peelcount.store.windows import Span, WrittenShard, join_shards
+from peelcount.store.stored import Span
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.streaming.counting import LeftOut, ShardVersion
 from peelcount_pipelines.streaming.intake import Intake
@@ -90,7 +91,7 @@ class _PublishFn(beam.DoFn):
             elif item.number > books.progress.number:
                 books.progress = item
         books.incomplete = self._enter_whole_windows(ledger, versions)
-        spared = [entry["file"] for it in books.incomplete for entry in _files(it.shard)]
+        spared = [entry["file"] for it in books.incomplete for entry in it.shard.files]
         ledger.commit(books.progress.facts, books.late, books.progress.watermark, {}, spared)
         if earlier is None:  # The result that this one replaces.
             for name in output.folder.names():
@@ -107,18 +108,14 @@ class _PublishFn(beam.DoFn):
         job, incomplete = self._job, list[ShardVersion]()
         grouped: dict[tuple[int, Span], dict[int, ShardVersion]] = defaultdict(dict)
         for version in versions:
-            grouped[version.rows, version.span][version.shard.index] = version
+            grouped[version.rows, version.span][version.shard.info.index or 0] = version
         for (rows, span), group in sorted(grouped.items(), key=lambda pair: -pair[0][0]):
             shards = [version.shard for version in group.values()]
             if span in ledger.windows and ledger.windows[span].entry["rows"] >= rows:
-                ledger.retire(entry for shard in shards for entry in _files(shard))
-            elif len(shards) == job.strategy.shards:
-                window = join_shards(span, shards, job.settings, job.reader.codec)
+                ledger.retire(entry for shard in shards for entry in shard.files)
+            elif len(shards) == job.strategy.partitions:
+                window = join_shards(self._output, shards, job.reader.codec)
                 ledger.enter(replace(window, entry=window.entry | {"rows": rows}))
             else:
                 incomplete += group.values()
         return incomplete
-
-
-def _files(shard: WrittenShard) -> list[Entry]:
-    return shard.partitions + shard.exact

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 from peelcount.errors import UsageError
@@ -13,7 +13,7 @@ from peelcount_pipelines.streaming.options import Follow
 
 # It is the remedy for a file that was set aside, and changes nothing that is counted already.
 _MAY_CHANGE = ("skip_bad_records",)
-_DERIVED = ("needs_time", "codec")
+_DERIVED = ("needs_time", "codec", "as_text")
 _FLAGS = {"columns": "--column"}
 
 
@@ -29,9 +29,8 @@ def fixed_settings(job: CountJob, follow: Follow) -> dict[str, Any]:
     values |= {"allowed_lateness": follow.lateness} | vars(job.settings)
     values["target_error"] = values.pop("target_error")  # Last: any other sizing changes it too.
     if like := job.settings.like:
-        values["like"] = (
-            f"shape {hashlib.sha256(json.dumps(asdict(like)).encode()).hexdigest()[:8]}"
-        )
+        shape = {name: getattr(like, name) for name in ("sizes", "hashes", "seed", "update")}
+        values["like"] = f"shape {hashlib.sha256(json.dumps(shape).encode()).hexdigest()[:8]}"
     for name, value in values.items():
         if name not in _MAY_CHANGE + _DERIVED:
             named[_FLAGS.get(name, f"--{name.replace('_', '-')}")] = value

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peelcount.kmers import KmerCodec
-from peelcount.sequences import SequenceKmers
+from peelcount.keys.kmers import KmerCodec
+from peelcount.keys.sequences import SequenceKmers
 from peelcount.store.stored import StoredWindow
 from peelcount_pipelines.reads.records import RecordBatch
 from peelcount_pipelines.tools import abundance_kernels, record_kernels
@@ -21,7 +21,7 @@ _ROW_BYTES = 100  # The most that a row holds beside its title.
 
 def median_rows(window: StoredWindow, codec: KmerCodec, reads: RecordBatch) -> Text:
     kmers = SequenceKmers.of(codec, reads.sequences, reads.offsets)
-    figures = _summaries(window.query_keys(kmers.keys), kmers.bounds)
+    figures = _summaries(window.query(kmers.keys), kmers.bounds)
     out = np.empty(2 * len(reads.titles) + _ROW_BYTES * len(reads), np.uint8)
     titles = reads.titles, reads.title_offsets
     return out[: record_kernels.write_medians(*titles, *figures, reads.lengths, out)].data
@@ -46,7 +46,7 @@ class Filter:
     def __call__(self, fragments: Fragments) -> Selection:
         reads, k = fragments.reads, self.codec.k
         kmers = SequenceKmers.of(self.codec, reads.sequences, reads.offsets)
-        counts, solid = self.window.query_keys(kmers.keys), np.empty(len(reads), np.int64)
+        counts, solid = self.window.query(kmers.keys), np.empty(len(reads), np.int64)
         abundance_kernels.solid_prefixes(counts, kmers.bounds, kmers.unbroken, self.cutoff, solid)
         lengths = np.where(solid > 0, solid + k - 1, 0)
         judged = np.diff(kmers.bounds) > 0

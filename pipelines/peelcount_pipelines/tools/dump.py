@@ -15,8 +15,9 @@ from typing import IO
 import numpy as np
 
 from peelcount.errors import PeelcountError
-from peelcount.hashing import fingerprints_of, rows_by_partition
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
+from peelcount.keys.hashing import fingerprints_of
+from peelcount.keys.routing import bins_by_hash, rows_by_bin
 from peelcount.store.stored import StoredWindow
 from peelcount_pipelines.tools.distinct_kernels import NEW, NO_ROOM, insert
 
@@ -34,10 +35,9 @@ class Dump:
     upper: int
 
     def from_audit(self) -> Iterator[Counted]:
-        for index in range(len(self.window.entry["exact"])):
-            rows = self.window.exact_shard(index)[0].sample.rows
-            for start in range(0, len(rows), _STEP):
-                piece = rows.slice(start, start + _STEP)
+        for sample, _ in self.window.samples():
+            for start in range(0, len(sample.rows), _STEP):
+                piece = sample.rows.slice(start, start + _STEP)
                 yield self._within_bounds(piece.keys, piece.counts)
 
     def from_keys(
@@ -68,7 +68,7 @@ class Dump:
                 file.close()
 
     def _counted(self, keys: Keys) -> Counted:
-        return self._within_bounds(keys, self.window.query_keys(keys))
+        return self._within_bounds(keys, self.window.query(keys))
 
     def _within_bounds(self, keys: Keys, counts: np.ndarray) -> Counted:
         rows = np.flatnonzero((counts >= self.lower) & (counts <= self.upper))
@@ -76,11 +76,11 @@ class Dump:
 
 
 def _spill(keys: Keys, depth: int, files: list[IO[bytes]]) -> None:
-    shares = rows_by_partition(fingerprints_of(keys, depth), len(files))
+    shares = rows_by_bin(bins_by_hash(fingerprints_of(keys, depth), len(files)), len(files))
     try:
-        for file, rows in zip(files, shares, strict=True):
-            file.write(keys.take(rows).data.data)
-            file.flush()
+        for index, rows in shares.items():
+            files[index].write(keys.take(rows).data.data)
+            files[index].flush()
     except OSError as error:
         raise PeelcountError(
             f"{tempfile.gettempdir()} cannot take the k-mers that do not fit in memory: "

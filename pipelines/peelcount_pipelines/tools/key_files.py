@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from peelcount.errors import InputError
-from peelcount.keys import KeyCodec, Keys
-from peelcount.kmers import KmerCodec
+from peelcount.keys.batch import KeyCodec, Keys
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import InputFile
 from peelcount_pipelines.inputs.files import name_of
 from peelcount_pipelines.inputs.opening import open_input

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
 
 Text = bytes | memoryview
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peelcount.hashing import HashedKeys, fingerprints_of
-from peelcount.kmers import KmerCodec
-from peelcount.layout import check_fits_memory, machine_memory
-from peelcount.sample import Sampler
-from peelcount.sequences import SequenceKmers
+from peelcount.audit.sample import Sampler
+from peelcount.keys.hashing import HashedKeys, fingerprints_of
+from peelcount.keys.kmers import KmerCodec
+from peelcount.keys.sequences import SequenceKmers
+from peelcount.machine import check_fits_memory, machine_memory
 from peelcount_pipelines.inputs.chunks import InputFile, Split
 from peelcount_pipelines.reads.reader import KmerReader
 from peelcount_pipelines.tools import abundance_kernels

@@ -10,10 +10,10 @@ from functools import partial
 from itertools import chain, islice
 
 from peelcount.errors import UsageError
-from peelcount.keys import Keys
-from peelcount.kmers import KmerCodec
+from peelcount.keys.batch import Keys
+from peelcount.keys.kmers import KmerCodec
 from peelcount.parallel import ordered_map
-from peelcount.result import Result, are_few
+from peelcount.results.result import Result
 from peelcount.store.stored import StoredWindow
 from peelcount.times import iso_time
 from peelcount_pipelines.inputs.chunks import InputFile, Split
@@ -21,6 +21,7 @@ from peelcount_pipelines.tools.key_files import Asked
 from peelcount_pipelines.tools.lines import Text, kmer_lines, plain_lines, text_lines
 
 _FEW_PIECES = 8
+_FEW_ANSWERS = 40_000  # Plain Python has written them before the kernels would have loaded.
 _PIECE_KEYS = 1 << 17  # Few enough that their lines stay in the cache, and reuse memory.
 
 
@@ -45,7 +46,7 @@ def answers(
     count = sum(len(piece.keys) for piece in head)
     if not head:
         print("peelcount: warning: the input holds no key to ask for", file=sys.stderr)
-    elif len(head) < _FEW_PIECES and are_few(count, len(windows)):
+    elif len(head) < _FEW_PIECES and count * (len(windows) + 1) <= _FEW_ANSWERS:
         yield from _few_answers(result, head, windows)
     elif len(windows) == 1:
         answer = partial(_answer, result, result.stored(windows[0]), b"")
@@ -73,7 +74,7 @@ def _pieces(batch: Asked) -> Iterator[Asked]:
 
 
 def _answer(result: Result, stored: StoredWindow, prefix: bytes, asked: Asked) -> Text:
-    counts = stored.query_keys(asked.keys)
+    counts = stored.query(asked.keys)
     if asked.spelling is None:
         return kmer_lines(asked.keys, kmer_codec(result, "query").k, counts, prefix)
     return text_lines(asked.spelling, counts, prefix)
@@ -87,8 +88,9 @@ def _few_answers(result: Result, pieces: list[Asked], windows: list[int]) -> Ite
         else:
             texts += piece.spelling.to_list()
     keys = Keys.concat([piece.keys for piece in pieces])
-    for index, counts in zip(windows, result._estimates(keys, windows), strict=True):
-        yield plain_lines(texts, counts, _start(result.stored(index)) if len(windows) > 1 else b"")
+    for stored in map(result.stored, windows):
+        yield plain_lines(texts, stored.query(keys), _start(stored) if len(windows) > 1 else b"")
+        stored.unload()
 
 
 def _start(stored: StoredWindow) -> bytes:

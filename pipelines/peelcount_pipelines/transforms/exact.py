@@ -1,42 +1,23 @@
-"""The side branch: hashed batches to each bundle's exact counts, which merge without loss."""
+"""The side branch: each partition's keys to exact counts of a sample, and of the heaviest."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from typing import Any
 
-import apache_beam as beam
-
-from peelcount.exact import ExactWindows
-from peelcount.hashing import HashedKeys
-from peelcount.settings import Settings
-from peelcount_pipelines.transforms.bundles import BY_SHARD, check_window_count, in_window
-from peelcount_pipelines.transforms.sketch import Stage
+from peelcount.results.partitioning import PartitionTask
+from peelcount.results.shards import ExactShard
+from peelcount_pipelines.transforms.route import Branch
+from peelcount_pipelines.transforms.stage import KEYED, key_of, map_in_threads
 
 
-class CountExactly(Stage):
-    """Hashed batches -> (shard, exact counts of the sampled keys and the heavy ones)."""
+class CountExactly(Branch):
+    """Hashed batches -> each partition's exact counts."""
 
-    def expand(self, batches: Any) -> Any:
-        settings, strategy = self._resolve(batches.pipeline)
-        return batches | beam.ParDo(_ExactFn(settings, strategy.shards)).with_output_types(BY_SHARD)
+    def expand(self, source: Any) -> Any:
+        strategy = self.strategy(source.pipeline)
 
+        def count(task: PartitionTask) -> Any:
+            return key_of(task.info.span, task.info.index), ExactShard.counted(task, strategy.spool)
 
-class _ExactFn(beam.DoFn):
-    """Not a lifted combine, whose table counts entries: this one shares a budget among windows."""
-
-    def __init__(self, settings: Settings, shards: int) -> None:
-        self._settings, self._shards = settings, shards
-
-    def start_bundle(self) -> None:
-        self._open = ExactWindows(self._settings)
-
-    def process(self, batch: HashedKeys, window: Any = beam.DoFn.WindowParam) -> Iterable[Any]:
-        self._open.add(window, batch)
-        check_window_count(len(self._open.counters))
-        return ()
-
-    def finish_bundle(self) -> Iterator[Any]:
-        for window in list(self._open.counters):
-            for share in enumerate(self._open.pop(window).split(self._shards)):
-                yield in_window(share, window)
+        counted = map_in_threads(count, strategy.threads).with_output_types(KEYED)
+        return self.tasks(source) | "Count" >> counted

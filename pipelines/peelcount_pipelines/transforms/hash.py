@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 
-from peelcount.hashing import HashedKeys
-from peelcount.settings import Settings
+from peelcount.core.settings import Settings
+from peelcount.keys.batch import KeyBatch
+from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.kmers import KmerCodec, KmerText
 from peelcount_pipelines.inputs.chunks import Chunk
-from peelcount_pipelines.transforms.bundles import in_window
+from peelcount_pipelines.transforms.stage import in_window
 
 _SINGLE_KEYS_PER_BATCH = 1 << 16
 _SINGLE = (str, bytes, int, np.integer)
@@ -26,7 +29,7 @@ class HashKeys(beam.PTransform):
         self._seed, self._threads = (settings or Settings()).seed, threads
 
     def expand(self, keys: Any) -> Any:
-        return keys | beam.ParDo(_HashFn(self._seed, self._threads)).with_output_types(HashedKeys)
+        return keys | beam.ParDo(_HashFn(self._seed, self._threads)).with_output_types(KeyBatch)
 
 
 class _HashFn(beam.DoFn):
@@ -40,6 +43,11 @@ class _HashFn(beam.DoFn):
     def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         keys: Any
         weights: Any
+        if isinstance(element, Chunk) and element.bases is not None:
+            # Most k-mers repeat, so they are hashed only once the shuffle has gathered them.
+            assert isinstance(element.codec, KmerCodec)
+            yield KmerText(element.codec, element.bases)
+            return
         if isinstance(element, Chunk):
             keys, weights = element.keys, element.weights
         elif isinstance(element, tuple):
@@ -60,6 +68,7 @@ class _HashFn(beam.DoFn):
         if self._last and self._last[0] is element:
             return self._last[1]
         batch = HashedKeys.of(keys, weights, self._seed, self._threads)
+        batch = replace(batch, codec=element.codec) if isinstance(element, Chunk) else batch
         self._last = (
             (element, batch) if isinstance(element, Chunk) and weights is not None else None
         )

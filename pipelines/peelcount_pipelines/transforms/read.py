@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
 
-from peelcount.kmers import KmerCodec
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile, Reader, Split
 from peelcount_pipelines.inputs.feed import Feed
 from peelcount_pipelines.inputs.files import is_url, list_inputs
@@ -24,11 +25,7 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 def count_chunk(chunk: Chunk) -> Chunk:
     tally = chunk.tally
-    for name, count in (
-        ("records", tally.records),
-        ("keys", len(chunk.keys)),
-        ("skipped", tally.skipped),
-    ):
+    for name, count in (("records", tally.records), ("skipped", tally.skipped)):
         Metrics.counter("peelcount", name).inc(count)
     return chunk
 
@@ -76,16 +73,16 @@ class ReadFiles(beam.PTransform):
                 return [[Split(file) for file in files]]
             return [[part] for part in reader.split(files[0], split_bytes)]
 
+        def read(splits: list[Split]) -> Iterator[Chunk]:
+            return (count_chunk(replace(it, codec=reader.codec)) for it in reader.read(splits))
+
         return (
             pipeline
             | "Patterns" >> beam.Create([self._patterns])
             | "List" >> beam.FlatMap(lambda p: tasks_of(list_inputs(p, exclude), split_bytes))
             | "Split" >> beam.FlatMap(split)
             | "Spread" >> beam.Reshuffle()
-            | "Read"
-            >> beam.FlatMap(lambda splits: map(count_chunk, reader.read(splits))).with_output_types(
-                Chunk
-            )
+            | "Read" >> beam.FlatMap(read).with_output_types(Chunk)
         )
 
 
@@ -115,7 +112,7 @@ class ReadKmers(ReadFiles):
         from peelcount_pipelines.reads.reader import KmerReader
 
         self.codec = KmerCodec(k, canonical)
-        super().__init__(paths, KmerReader(self.codec), split_bytes)
+        super().__init__(paths, KmerReader(self.codec, as_text=True), split_bytes)
 
 
 class ReadFlows(ReadFiles):

@@ -1,165 +1,73 @@
-"""The sketch branch: hashed batches to each window's compressed partitions.
+"""The sketch branch: each partition's keys to its counters.
 
-CU is not linear: summed partial sketches are looser than one sketch of the same keys. `routed`
-therefore shuffles keys to their partition and builds each once. `local` shuffles sketches.
+CU is not linear: summed partial sketches are looser than one sketch of the same keys. So keys are
+routed to their partition, and each partition is built once.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 
-from peelcount.builder import SketchBuilder
-from peelcount.fitting import Built
-from peelcount.hashing import HashedKeys
-from peelcount.routing import Parcel, parcels
-from peelcount.settings import Settings
-from peelcount.shards import Part, parts_of
-from peelcount.sketch import Sketch
-from peelcount.tally import Tally
-from peelcount.weights import Mass
-from peelcount_pipelines.strategy import Strategy
-from peelcount_pipelines.transforms.bundles import (
-    BY_SHARD,
-    GroupByShard,
-    in_window,
-)
-
-_ROUTED_KEYS = 1 << 23  # The more keys wait for the shuffle, the more repeats are spared it.
+from peelcount.build.accumulator import Accumulator
+from peelcount.core.settings import Settings
+from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.kmers import KmerText
+from peelcount.results.partitioning import PartitionInfo, PartitionTask
+from peelcount.results.shards import SketchShard
+from peelcount.results.sketch import Sketch, sketch_of
+from peelcount_pipelines.transforms.route import Branch
+from peelcount_pipelines.transforms.stage import KEYED, key_of, map_in_threads
 
 
-class BuildFn(beam.CombineFn):
-    """Hashed batches -> a sketch, with what its making showed."""
+class SketchCombineFn(beam.CombineFn):
+    """Hashed batches -> a `Sketch`, also for Beam's own `CombineGlobally` and `CombinePerKey`."""
 
-    def __init__(
-        self, settings: Settings, threads: int = 1, build: int | None = None, alone: bool = False
-    ) -> None:
-        self._arguments = settings, threads, build, alone
+    def __init__(self, settings: Settings | None = None, threads: int = 1) -> None:
+        self._settings, self._threads = settings or Settings(), threads
 
-    def create_accumulator(self) -> SketchBuilder:
-        return SketchBuilder(*self._arguments)
+    def create_accumulator(self, partition: PartitionInfo | None = None) -> Accumulator:
+        """For all keys, or for those of one partition."""
+        return partition.accumulator() if partition else Accumulator(self._settings)
 
-    def add_input(self, accumulator: SketchBuilder, batch: HashedKeys) -> SketchBuilder:
-        accumulator.add(batch.fingerprints, batch.weights)
+    def add_input(self, accumulator: Accumulator, batch: Any) -> Accumulator:
+        if isinstance(batch, KmerText):
+            keys = batch.codec.extract(batch.bases)
+            hashed = HashedKeys.of(keys, None, self._settings.seed, self._threads)
+            batch = replace(hashed, codec=batch.codec)
+        accumulator.add(batch)
         return accumulator
 
-    def merge_accumulators(self, accumulators: Iterable[SketchBuilder]) -> SketchBuilder:
+    def merge_accumulators(self, accumulators: Iterable[Accumulator]) -> Accumulator:
         remaining = iter(accumulators)
         merged = next(remaining)
         for accumulator in remaining:
             merged.absorb(accumulator)
         return merged
 
-    def extract_output(self, accumulator: SketchBuilder) -> Any:
-        return accumulator.finish()
+    def extract_output(self, accumulator: Accumulator) -> Sketch:
+        return sketch_of(accumulator)
 
 
-class SketchCombineFn(BuildFn):
-    """Hashed batches -> a `Sketch`, for Beam's own `CombineGlobally` and `CombinePerKey`."""
+class BuildSketches(Branch):
+    """Hashed batches -> each window's partitions, sized as the settings ask, and compressed."""
 
-    def __init__(self, settings: Settings | None = None, threads: int = 1) -> None:
-        super().__init__(settings or Settings(), threads)
+    def expand(self, source: Any) -> Any:
+        strategy, combine = self.strategy(source.pipeline), SketchCombineFn(self.settings)
 
-    def extract_output(self, accumulator: SketchBuilder) -> Sketch:
-        return accumulator.finish().sketch
+        def build(task: PartitionTask) -> Any:
+            # Beam's `CombineValues` would fill three accumulators and sum them.
+            info, accumulator = task.info, combine.create_accumulator(task.info)
+            for batch in task.keys.batches(info.settings.seed):
+                accumulator = combine.add_input(accumulator, batch)
+            # Not as one `Sketch`, which for a crowded partition need not fit in memory.
+            shard = SketchShard.of(info, accumulator.finish(), strategy.spool)
+            if strategy.on_built:
+                strategy.on_built(1 / (info.shares * info.windows))
+            return key_of(info.span, info.index), shard
 
-
-class Stage(beam.PTransform):
-    """A transform that takes the settings, and the strategy that all stages must share."""
-
-    def __init__(
-        self,
-        settings: Settings | None = None,
-        *,
-        combine: str = "auto",
-        partitions: int | None = None,
-        threads: int = 1,
-    ) -> None:
-        super().__init__()
-        self._settings = settings or Settings()
-        self._strategy = Strategy(combine, partitions, threads)
-
-    def _following(self, strategy: Strategy) -> Any:
-        self._strategy = strategy
-        return self
-
-    def _resolve(self, pipeline: Any) -> tuple[Settings, Strategy]:
-        embedded = type(pipeline.runner).__name__ == "FnApiRunner"
-        return self._settings, self._strategy.resolved(self._settings, embedded)
-
-
-class BuildSketches(Stage):
-    """Hashed batches -> (shard, partition) for each window, sized as the settings ask."""
-
-    def expand(self, batches: Any) -> Any:
-        settings, strategy = self._resolve(batches.pipeline)
-        threads = strategy.threads
-        if strategy.combine == "routed":
-            return (
-                batches
-                | "Route"
-                >> beam.ParDo(_RouteFn(settings, strategy.shards)).with_output_types(BY_SHARD)
-                | "ByPartition" >> GroupByShard()
-                | "Build"
-                >> beam.Map(
-                    lambda keyed: build_partition(keyed[0], keyed[1], settings, strategy.shards)
-                ).with_output_types(BY_SHARD)
-            )
-        combine = BuildFn(settings, threads, strategy.build)
-        return (
-            batches
-            | "Combine" >> beam.CombineGlobally(combine).without_defaults()
-            | "Compress" >> beam.FlatMap(_whole_window, threads).with_output_types(BY_SHARD)
-        )
-
-
-def _whole_window(built: Built, threads: int) -> list[Any]:
-    return [(0, part) for part in parts_of(built, threads=threads)]
-
-
-class _RouteFn(beam.DoFn):
-    def __init__(self, settings: Settings, partitions: int) -> None:
-        self._update, self._partitions = settings.update, partitions
-
-    def start_bundle(self) -> None:
-        self._waiting: dict[Any, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
-        self._keys = 0
-
-    def process(self, batch: HashedKeys, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
-        Mass.of(batch.weights, len(batch), self._update, 1)  # Summing could hide a negative one.
-        self._waiting[window].append((batch.fingerprints, batch.weights))
-        self._keys += len(batch)
-        if self._keys >= _ROUTED_KEYS:
-            yield from self.finish_bundle()
-
-    def finish_bundle(self) -> Iterator[Any]:
-        while self._waiting:
-            window, batches = self._waiting.popitem()
-            for parcel in enumerate(parcels(batches, self._partitions)):
-                yield in_window(parcel, window)
-        self._keys = 0
-
-
-def build_partition(
-    index: int, grouped: Iterable[Parcel], settings: Settings, partitions: int
-) -> Any:
-    """Drives the combine function itself: Beam's `CombineValues` would build three and sum them."""
-    settings = settings._share(index, partitions)
-    if settings.load and not any(parcel.weighted for parcel in grouped):
-        distinct = Tally()
-        for parcel in grouped:
-            distinct.add(*parcel.unpack())
-        settings = replace(
-            settings, load=None, counters=max(round(len(distinct) / settings.load), 1)
-        )
-    combine = BuildFn(settings, alone=True)
-    accumulator = combine.create_accumulator()
-    for parcel in grouped:
-        combine.add_input(accumulator, HashedKeys.anonymous(*parcel.unpack()))
-    part: Part = parts_of(combine.extract_output(accumulator), index)[0]
-    return index, part
+        built = map_in_threads(build, strategy.threads).with_output_types(KEYED)
+        return self.tasks(source) | "Combine" >> built

@@ -8,40 +8,53 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from peelcount.codecs import PlainCodec
-from peelcount.keys import KeyCodec
-from peelcount.settings import Settings
-from peelcount.shards import Shard
+from peelcount.core.settings import Settings
+from peelcount.errors import UsageError
+from peelcount.keys.batch import KeyCodec
+from peelcount.keys.codecs import PlainCodec
+from peelcount.results.publish import RunFacts
+from peelcount.results.shards import AuditedShard
+from peelcount.results.writing import WrittenShard, join_shards, write_shard
 from peelcount.store.output import Output, check_writable
-from peelcount.store.publish import RunFacts
-from peelcount.store.windows import WrittenWindow, join_shards, write_shard
-from peelcount_pipelines.finishing import Finish
+from peelcount_pipelines.finishing import CountedWindow, Finish
 from peelcount_pipelines.folders import folder_at
 from peelcount_pipelines.inputs.chunks import InputTally
-from peelcount_pipelines.transforms.bundles import BY_SHARD, GroupByShard, span_of
+from peelcount_pipelines.transforms.stage import KEYED, key_of, map_in_threads
 
 
 class WriteShards(beam.PTransform):
-    """Audited shards -> what is known of each window once its files are written."""
+    """Audited shards -> what is known of each window once its files are written.
 
-    def __init__(self, output: Output, settings: Settings, codec: KeyCodec) -> None:
+    The settings and the kind of key travel with the shards. Any that are given here must agree.
+    """
+
+    def __init__(
+        self, output: Output, settings: Settings | None, codec: KeyCodec, threads: int = 1
+    ) -> None:
         super().__init__()
-        self._output, self._settings, self._codec = output, settings, codec
+        self._output, self._settings, self._codec, self._threads = output, settings, codec, threads
 
     def expand(self, shards: Any) -> Any:
-        output, settings, codec = self._output, self._settings, self._codec
+        output, settings, given = self._output, self._settings, self._codec
 
-        def write(shard: Shard, window: Any = beam.DoFn.WindowParam) -> Any:
-            return 0, write_shard(output, span_of(window), shard, settings)
+        def write(shard: AuditedShard) -> Any:
+            info = shard.sketch.info
+            if settings not in (None, info.settings):
+                raise UsageError("WriteResult has other settings than the count; leave them out")
+            if info.codec not in (None, given) and not isinstance(given, PlainCodec):
+                raise UsageError("WriteResult names other keys than were read; leave `keys` out")
+            return key_of(info.span), write_shard(output, shard)
 
-        def join(keyed: Any, window: Any = beam.DoFn.WindowParam) -> WrittenWindow:
-            return join_shards(span_of(window), list(keyed[1]), settings, codec)
+        def join(shards: list[WrittenShard]) -> CountedWindow:
+            settings, codec = shards[0].info.settings, shards[0].info.codec or given
+            return CountedWindow(join_shards(output, shards, codec), settings, codec)
 
         return (
             shards
-            | "Write" >> beam.Map(write).with_output_types(BY_SHARD)
-            | "ByWindow" >> GroupByShard()
-            | "Join" >> beam.Map(join)
+            | "Write" >> map_in_threads(write, self._threads).with_output_types(KEYED)
+            | "ByWindow" >> beam.GroupByKey()
+            | "List" >> beam.MapTuple(lambda _, shards: list(shards))
+            | "Join" >> map_in_threads(join, self._threads)
         )
 
 
@@ -58,7 +71,7 @@ class Publish(beam.PTransform):
         facts = [
             # Something must reach the last step even if no window does.
             windows.pipeline | beam.Impulse() | "Begin" >> _gathered(lambda _: [InputTally()]),
-            windows | beam.WindowInto(GlobalWindows()) | "Windows" >> _gathered(lambda it: [it]),
+            windows | "Windows" >> _gathered(lambda it: [it]),
             *(
                 read | "Tallies" >> _gathered(lambda it: [it.tally, *it.bad_records])
                 for read in chunks
@@ -73,13 +86,14 @@ class Publish(beam.PTransform):
 
 
 def _gathered(items_of: Any) -> Any:
-    return beam.FlatMap(lambda it: [(0, item) for item in items_of(it)]).with_output_types(BY_SHARD)
+    keyed = beam.FlatMap(lambda it: [(key_of(None), item) for item in items_of(it)])
+    return keyed.with_output_types(KEYED)
 
 
 class WriteResult(beam.PTransform):
     """Audited shards of a bounded pipeline -> a result folder, which appears whole or not at all.
 
-    `keys` is "text", "integer", "bytes", or the `codec` of the transform that read them.
+    `keys` is "text", "integer", "bytes" or a codec. Keys that a reader made need none.
     """
 
     def __init__(
@@ -91,14 +105,20 @@ class WriteResult(beam.PTransform):
         overwrite: bool = False,
     ) -> None:
         super().__init__()
-        self._folder, self._overwrite = folder_at(path), overwrite
-        self._facts = RunFacts(
-            PlainCodec(keys) if isinstance(keys, str) else keys, settings or Settings()
-        )
+        self._folder, self._settings, self._overwrite = folder_at(path), settings, overwrite
+        self._codec = PlainCodec(keys) if isinstance(keys, str) else keys
 
     def expand(self, shards: Any) -> Any:
         check_writable(self._folder, self._overwrite)
-        output, facts = Output(self._folder), self._facts
-        windowed = not isinstance(shards.windowing.windowfn, GlobalWindows)
-        windows = shards | WriteShards(output, facts.settings, facts.codec)
-        return (windows,) | Publish(Finish(output, facts, windowed))
+        output, facts = Output(self._folder), RunFacts(self._codec, self._settings or Settings())
+        windows = shards | WriteShards(output, self._settings, self._codec)
+        return (windows,) | Publish(Finish(output, facts, _was_windowed(shards)))
+
+
+def _was_windowed(collection: Any) -> bool:
+    """Whether the keys had windows, which shards carry within them. An empty result must know."""
+    while collection.producer and collection.producer.inputs:
+        if not isinstance(collection.windowing.windowfn, GlobalWindows):
+            return True
+        collection = collection.producer.inputs[0]
+    return False

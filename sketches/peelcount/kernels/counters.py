@@ -7,12 +7,12 @@ under its position plus one.
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy import int64, uint64
 
-from peelcount.hashing import MULTIPLIERS
-from peelcount.kernels.jit import inline, kernel, prefetch, scale
+from peelcount.kernels.constants import CONSERVATIVE, FILL, MULTIPLIERS, REGULAR
+from peelcount.kernels.jit import inline, kernel, nonzero_bits, prefetch, scale
 from peelcount.kernels.table import find
-from peelcount.rules import CONSERVATIVE, FILL, REGULAR
 
 _MULTIPLIERS = np.array(MULTIPLIERS, np.uint64)
 _AHEAD = 16  # Keys whose counters are on their way from memory.
@@ -187,6 +187,8 @@ def query(
     out = np.empty(len(fingerprints), np.int64)
     if hashes == 3:
         _query(cells, full, overflow, fingerprints, 3, out)
+    elif hashes == 4:
+        _query(cells, full, overflow, fingerprints, 4, out)
     else:
         _query(cells, full, overflow, fingerprints, hashes, out)
     return out
@@ -201,28 +203,6 @@ def _fold(
         value = _read(cells, full, overflow, uint64(position))
         folded = max(folded, value) if by_max else folded + value
     return folded
-
-
-@kernel
-def query_folded(
-    cells: np.ndarray,
-    full: int,
-    overflow: np.ndarray,
-    fingerprints: np.ndarray,
-    hashes: int,
-    factor: int,
-    by_max: bool,
-) -> np.ndarray:
-    """What `query` would give after folding by a factor that divides the number of cells."""
-    out, size = np.empty(len(fingerprints), np.int64), uint64(len(cells) // factor)
-    for i in range(len(fingerprints)):
-        for j in range(hashes):
-            ahead = fingerprints[min(i + _AHEAD, len(fingerprints) - 1)]
-            prefetch(cells, _position(ahead, j, size) * uint64(factor))
-            start = int64(_position(fingerprints[i], j, size)) * factor
-            folded = _fold(cells, full, overflow, start, start + factor, by_max)
-            out[i] = folded if j == 0 else min(out[i], folded)
-    return out
 
 
 @kernel
@@ -242,31 +222,55 @@ def resize(
     return out
 
 
-@kernel
-def fold_bytes(cells: np.ndarray, out: np.ndarray) -> None:
-    """`resize` by the maximum, for one-byte cells and a whole factor, less the overflow table."""
-    factor = len(cells) // len(out)
-    if factor == 2:  # The usual factors are spelt out, so that their loops vectorise.
-        _fold_bytes(cells, 2, out)
-    elif factor == 3:
-        _fold_bytes(cells, 3, out)
-    else:
-        _fold_bytes(cells, factor, out)
-
-
 @inline
-def _fold_bytes(cells: np.ndarray, factor: int, out: np.ndarray) -> None:
-    for index in range(len(out)):
-        highest = cells[uint64(index * factor)]
-        for step in range(1, factor):
-            highest = max(highest, cells[uint64(index * factor + step)])
-        out[index] = highest
+def _fill(
+    cells: np.ndarray, full: int, fingerprints: np.ndarray, totals: np.ndarray, hashes: int
+) -> None:
+    size, last = uint64(len(cells)), len(fingerprints) - 1
+    for i in range(len(fingerprints)):
+        fingerprint, ahead = fingerprints[i], fingerprints[uint64(min(i + _AHEAD, last))]
+        total = totals[i] if totals[i] < full else 0
+        for j in range(hashes):
+            prefetch(cells, _position(ahead, j, size))
+            position = _position(fingerprint, j, size)
+            cells[position] = max(int64(cells[position]), total)
 
 
 @kernel
-def positions(fingerprints: np.ndarray, size: int, hashes: int) -> np.ndarray:
-    out = np.empty((len(fingerprints), hashes), np.int64)
-    for i in range(len(fingerprints)):
-        for j in range(hashes):
-            out[i, j] = _position(fingerprints[i], j, uint64(size))
-    return out
+def fill(
+    cells: np.ndarray, full: int, fingerprints: np.ndarray, totals: np.ndarray, hashes: int
+) -> None:
+    """`add` by the rule FILL, for only those keys whose totals fit a cell."""
+    if hashes == 4:
+        _fill(cells, full, fingerprints, totals, 4)
+    else:
+        _fill(cells, full, fingerprints, totals, hashes)
+
+
+@kernel
+def pack_occupied(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A bit for each cell, set unless it is 0, and the values of those cells."""
+    bitmap, values = np.zeros((len(cells) + 63) // 64, np.uint64), np.empty_like(cells)
+    found = uint64(0)
+    for word in range(len(bitmap)):
+        first, bits = uint64(64 * word), uint64(0)
+        if 64 * word + 64 <= len(cells):
+            bits = nonzero_bits(cells, int64(first))
+        else:
+            for bit in range(uint64(len(cells)) - first):
+                bits |= uint64(cells[first + bit] != 0) << bit
+        bitmap[word] = bits
+        while bits:
+            values[found] = cells[first + uint64(trailing_zeros(bits))]
+            bits, found = bits & (bits - uint64(1)), found + uint64(1)
+    return bitmap, values[: int64(found)]
+
+
+@kernel
+def unpack_occupied(bitmap: np.ndarray, values: np.ndarray, cells: np.ndarray) -> None:
+    found = uint64(0)
+    for word in range(len(bitmap)):
+        bits = bitmap[word]
+        while bits:
+            cells[uint64(64 * word) + uint64(trailing_zeros(bits))] = values[found]
+            bits, found = bits & (bits - uint64(1)), found + uint64(1)

@@ -80,3 +80,16 @@ def store_word(typing: Any, data: Any, offset: Any, word: Any) -> Any:
         builder.store(arguments[2], builder.bitcast(address, _INT64.as_pointer()), align=1)
 
     return types.void(data, types.int64, types.uint64), generate
+
+
+@intrinsic
+def nonzero_bits(typing: Any, values: Any, at: Any) -> Any:
+    """A bit for each of the 64 values from `at` on, set unless the value is 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = checked_pointer(context, builder, signature, arguments, 64)
+        vector = ir.VectorType(ir.IntType(values.dtype.bitwidth), 64)
+        loaded = builder.load(builder.bitcast(first, vector.as_pointer()), align=1)
+        return builder.bitcast(builder.icmp_unsigned("!=", loaded, vector(None)), _INT64)
+
+    return types.uint64(values, types.int64), generate

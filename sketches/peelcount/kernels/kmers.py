@@ -75,16 +75,16 @@ def _shift_up(high: int, low: int, bases: int) -> int:
 
 
 @inline
-def _reverse(packed: np.ndarray, start: int) -> int:
+def reverse_word(packed: np.ndarray, start: int) -> int:
     """The reverse complement of the 32-mer at `start`."""
     word = uint64((start >> 5) + 1)
     return ~_shift_down(packed[word], packed[word + _ONE], start & 31)
 
 
 @inline
-def _forward(packed: np.ndarray, start: int) -> int:
+def forward_word(packed: np.ndarray, start: int) -> int:
     """The 32-mer at `start`, which may be as low as -32."""
-    word = ~_reverse(packed, start)
+    word = ~reverse_word(packed, start)
     for bits, mask in _SWAPS:
         word = ((word >> bits) & mask) | ((word & mask) << bits)
     return word
@@ -96,8 +96,8 @@ def one_word(packed: np.ndarray, spans: np.ndarray, k: int, veto: int, out: np.n
     found = 0
     for span in range(len(spans)):
         for start in range(spans[span, 0], spans[span, 1], _WORD_BASES):
-            forward = _forward(packed, start + k - 32), _forward(packed, start + k)
-            reverse = _reverse(packed, start), _reverse(packed, start + 32)
+            forward = forward_word(packed, start + k - 32), forward_word(packed, start + k)
+            reverse = reverse_word(packed, start), reverse_word(packed, start + 32)
             count = min(_WORD_BASES, spans[span, 1] - start)
             for step in range(count):
                 ours = _shift_up(forward[0], forward[1], step) & mask
@@ -113,11 +113,15 @@ def two_words(packed: np.ndarray, spans: np.ndarray, k: int, veto: int, out: np.
     for span in range(len(spans)):
         for start in range(spans[span, 0], spans[span, 1], _WORD_BASES):
             end = start + k
-            forward = _forward(packed, end - 64), _forward(packed, end - 32), _forward(packed, end)
+            forward = (
+                forward_word(packed, end - 64),
+                forward_word(packed, end - 32),
+                forward_word(packed, end),
+            )
             reverse = (
-                _reverse(packed, start),
-                _reverse(packed, start + 32),
-                _reverse(packed, start + 64),
+                reverse_word(packed, start),
+                reverse_word(packed, start + 32),
+                reverse_word(packed, start + 64),
             )
             count = min(_WORD_BASES, spans[span, 1] - start)
             for step in range(count):
@@ -148,8 +152,8 @@ def many_words(packed: np.ndarray, spans: np.ndarray, k: int, veto: int, out: np
             for word in range(words):  # From the lowest, so that the highest to differ decides.
                 mask = _ALL_ONES >> uint64(-2 * k % 64 if word == words - 1 else 0)
                 end, first = start + k - 32 * word, start + 32 * word
-                forward = _forward(packed, end - 32), _forward(packed, end)
-                reverse = _reverse(packed, first), _reverse(packed, first + 32)
+                forward = forward_word(packed, end - 32), forward_word(packed, end)
+                reverse = reverse_word(packed, first), reverse_word(packed, first + 32)
                 for step in range(count):
                     one = ours[word, step] = _shift_up(forward[0], forward[1], step) & mask
                     other = theirs[word, step] = _shift_down(reverse[0], reverse[1], step) & mask

@@ -1,13 +1,11 @@
-"""Moving rows of keys about: taking some, grouping equal ones, and dealing them into bins."""
-
-from typing import Any
+"""Moving rows of keys about: taking some, grouping equal ones, and sorting them into bins."""
 
 import numpy as np
 from numpy import uint64
 
 from peelcount.kernels.jit import inline, kernel, load_word, prefetch, scale, store_word
 
-# Not a tally's multiplier: a run of a tally's entries would then crowd one stretch of the slots.
+# Not a hash table's multiplier: a run of its entries would crowd one stretch of the slots.
 GROUP_SPREAD = uint64(0xD1342543DE82EF95)
 
 
@@ -125,59 +123,48 @@ def order_by_bin(bins: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return order, bounds[: count + 1]
 
 
-# Many virtual machines let no load pass a store whose address is still unknown. The next two loops
-# load four rows before they store any, which there makes them several times as fast.
+@kernel
+def count_bins(homes: np.ndarray, sizes: np.ndarray) -> None:
+    for row in range(len(homes)):
+        sizes[uint64(homes[row])] += 1
 
 
 @inline
-def _four(values: np.ndarray, row: int) -> tuple[Any, Any, Any, Any]:
-    at, one = uint64(row), uint64(1)
-    return values[at], values[at + one], values[at + one + one], values[at + uint64(3)]
-
-
-@inline
-def _advance(cursors: np.ndarray, fingerprint: uint64) -> uint64:
-    partition = scale(fingerprint, uint64(len(cursors)))
-    cursors[partition] += 1
-    return uint64(cursors[partition] - 1)
-
-
-@kernel
-def partition_sizes(fingerprints: np.ndarray, partitions: int) -> np.ndarray:
-    sizes, whole = np.zeros(partitions, np.int64), len(fingerprints) // 4 * 4
-    for row in range(0, whole, 4):
-        a, b, c, d = _four(fingerprints, row)
-        _advance(sizes, a), _advance(sizes, b), _advance(sizes, c), _advance(sizes, d)
-    for row in range(whole, len(fingerprints)):
-        _advance(sizes, fingerprints[row])
-    return sizes
-
-
-@kernel
-def deal(
-    fingerprints: np.ndarray, values: np.ndarray, cursors: np.ndarray, out: np.ndarray
+def _scatter(
+    rows: np.ndarray, words: int, homes: np.ndarray, cursors: np.ndarray, out: np.ndarray
 ) -> None:
-    """Copy each row's value to its partition's cursor, and advance that."""
-    whole = len(fingerprints) // 4 * 4
-    for row in range(0, whole, 4):
-        (a, b, c, d), moved = _four(fingerprints, row), _four(values, row)
-        at = _advance(cursors, a), _advance(cursors, b), _advance(cursors, c), _advance(cursors, d)
-        for step in range(4):
-            prefetch(out, at[step] + uint64(16))
-            out[at[step]] = moved[step]
-    for row in range(whole, len(fingerprints)):
-        out[_advance(cursors, fingerprints[row])] = values[row]
+    for row in range(len(homes)):
+        home = uint64(homes[row])
+        at = uint64(cursors[home] * words)
+        cursors[home] += 1
+        prefetch(out, at + uint64(16))
+        for word in range(uint64(words)):
+            out[at + word] = rows[uint64(row * words) + word]
 
 
 @kernel
-def deal_until_full(
-    fingerprints: np.ndarray, cursors: np.ndarray, limits: np.ndarray, step: int, out: np.ndarray
-) -> tuple[int, bool]:
-    """`deal`, a step at a time. Returns the rows done, and whether a cursor passed its limit."""
-    for start in range(0, len(fingerprints), step):
-        some = fingerprints[start : start + step]
-        deal(some, some, cursors, out)
-        for partition in range(len(cursors)):
-            if cursors[partition] > limits[partition]:
-                return start + len(some), True
-    return len(fingerprints), False
+def scatter_words(
+    rows: np.ndarray, words: int, homes: np.ndarray, cursors: np.ndarray, out: np.ndarray
+) -> None:
+    """Copy each row of `words` words to the cursor of its bin, and advance that."""
+    if words == 1:
+        _scatter(rows, 1, homes, cursors, out)
+    elif words == 2:
+        _scatter(rows, 2, homes, cursors, out)
+    else:
+        _scatter(rows, words, homes, cursors, out)
+
+
+@kernel
+def count_small(totals: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """How often each total from 0 to `limit - 1` occurs, and all other totals."""
+    lanes, others, found = np.zeros((4, limit), np.int64), np.empty(len(totals), np.int64), 0
+    for row in range(len(totals)):
+        if uint64(totals[row]) < uint64(limit):  # In four tables, as most totals may be equal.
+            lanes[row & 3, uint64(totals[row])] += 1
+        else:
+            others[found], found = totals[row], found + 1
+    for lane in range(1, 4):
+        for total in range(limit):
+            lanes[0, total] += lanes[lane, total]
+    return lanes[0], others[:found]

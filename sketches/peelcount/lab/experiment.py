@@ -12,7 +12,7 @@ from peelcount.lab.process import Counts, run
 from peelcount.lab.streams import check_model
 from peelcount.lab.structure import components, peel
 from peelcount.lab.workers import run_all
-from peelcount.parallel import available_cores
+from peelcount.machine import available_cores
 
 Family = Hypergraph | Callable[..., Hypergraph]
 

@@ -27,6 +27,9 @@ class Folder(Protocol):
     def create(self, name: str) -> AbstractContextManager[BinaryIO]:
         """The file appears whole, in place of any earlier one, or not at all."""
 
+    def sync(self, inside: str = "") -> None:
+        """See that the names of the files directly inside outlast a power cut, as their data do."""
+
     def names(self, inside: str = "") -> list[str]:
         """The files and folders directly inside."""
 
@@ -66,6 +69,8 @@ class LocalFolder:
                 os.makedirs(os.path.dirname(final), exist_ok=True)
             with open(partial, "wb") as file:
                 yield file
+                file.flush()
+                os.fsync(file.fileno())
             os.replace(partial, final)
         except BaseException as error:
             with suppress(OSError):
@@ -73,6 +78,14 @@ class LocalFolder:
             if isinstance(error, OSError):
                 raise self._unwritable(error) from error
             raise
+
+    def sync(self, inside: str = "") -> None:
+        with suppress(OSError):  # Some network file systems cannot, and have no need to.
+            descriptor = os.open(self._at(inside), os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
     def names(self, inside: str = "") -> list[str]:
         try:

@@ -9,11 +9,15 @@ import re
 import stat
 from typing import Any
 
+from peelcount.core.layout import MAX_PARTITION_COUNTERS, MAX_PARTITIONS, check_hashing
 from peelcount.errors import ResultError, UsageError
-from peelcount.layout import MAX_PARTITION_COUNTERS, MAX_PARTITIONS, check_hashing, machine_memory
+from peelcount.keys.codecs import codec_for
+from peelcount.keys.routing import MAX_M
+from peelcount.keys.weights import MAX_WEIGHT
+from peelcount.machine import machine_memory
 from peelcount.store.folder import Folder, LocalFolder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 RUN_FOLDER = re.compile(r"run-[0-9a-f]{12}")
 _FILE_NAME = re.compile(RUN_FOLDER.pattern + r"/\w[\w.-]*", re.ASCII)
@@ -27,7 +31,7 @@ _REMEDY = "restore the folder from a copy, or count again"
 Entry = dict[str, Any]
 
 
-def put(folder: Folder, name: str, data: bytes) -> Entry:
+def put(folder: Folder, name: str, data: bytes | memoryview) -> Entry:
     with folder.create(name) as file:
         file.write(data)
     return {"file": name, "bytes": len(data), "sha256": hashlib.sha256(data).hexdigest()}
@@ -93,11 +97,22 @@ def get(folder: Folder, entry: Entry) -> bytes:
 
 
 def files_of(manifest: Entry) -> list[Entry]:
-    windows = manifest["windows"]
-    return [
-        *manifest["files"].values(),
-        *(e for w in windows for e in w["partitions"] + w["exact"]),
-    ]
+    windows = (entry for window in manifest["windows"] for entry in files_of_window(window))
+    return [*manifest["files"].values(), *windows]
+
+
+def files_of_window(window: Entry) -> list[Entry]:
+    tables = [*window["layers"], *filter(None, [window["every_key"]])]
+    return [*(entry for table in tables for entry in table["partitions"]), *window["exact"]]
+
+
+def _from_version_1(window: Entry, manifest: Entry) -> Entry:
+    """It had one layer, routed by hash, and ranked its sample by the sketch's own seed."""
+    layer = {name: window.pop(name) for name in ("hashes", "ceiling", "partitions")}
+    layer |= {"seed": manifest["seed"], "update": manifest["update"], "total": window["total"]}
+    layer |= {"minimizer": None, "splits": [1] * len(layer["partitions"])}
+    exact = [entry | {"seed": manifest["seed"], "also": []} for entry in window["exact"]]
+    return window | {"layers": [layer], "exact": exact, "every_key": None}
 
 
 def encode_manifest(body: Entry) -> bytes:
@@ -126,6 +141,8 @@ def read_manifest(folder: Folder) -> Entry:
                 f"{folder.path} has format version {version}, and this peelcount reads up to "
                 f"version {FORMAT_VERSION}; upgrade to a newer peelcount"
             )
+        if version == 1:
+            manifest["windows"] = [_from_version_1(it, manifest) for it in manifest["windows"]]
         _validate(manifest)
         unsigned = text.replace(manifest["sha256"].encode(), _UNSIGNED.encode(), 1)
         _require(hashlib.sha256(unsigned).hexdigest() == manifest["sha256"], "its checksum")
@@ -149,33 +166,57 @@ def _whole(entry: Entry, name: str, low: int, high: int) -> int:
 
 
 def _validate(manifest: Entry) -> None:
-    from peelcount.codecs import codec_for
-
     codec_for(manifest["keys"])
     check_hashing(1, _whole(manifest, "seed", 0, 2**32), manifest["update"])
     _require(type(manifest["windows"]) is list and "report" in manifest["files"], "its layout")
     for window in manifest["windows"]:
-        _require(type(window["partitions"]) is type(window["exact"]) is list, "a window")
+        _require(type(window["layers"]) is type(window["exact"]) is list, "a window")
     for entry in files_of(manifest):
         if not _FILE_NAME.fullmatch(entry["file"]):
             raise ValueError(f"it names a file outside its folder: {entry['file'][:80]!r}")
         _whole(entry, "bytes", 0, 2**48)
         _require(type(entry["sha256"]) is str, "a checksum")
     for window in manifest["windows"]:
-        check_hashing(_whole(window, "hashes", 1, 64), 0, manifest["update"])
         _whole(window, "total", -(2**127), 2**127)
-        _whole(window, "ceiling", 0, 2**63 - 2)
         if (window["start"], window["end"]) != (None, None):
             start = _whole(window, "start", _YEAR_1, _YEAR_10000 - 1)
             _whole(window, "end", start + 1, _YEAR_10000 - 1)
         else:
             _require(len(manifest["windows"]) == 1, "a window's span")
-        _require(1 <= len(window["partitions"]) <= MAX_PARTITIONS, "the number of partitions")
-        for entry in window["partitions"]:
-            most = min(MAX_PARTITION_COUNTERS, MAX_COMPRESSION * entry["bytes"])
+        _validate_window(window, manifest["keys"])
+
+
+def _validate_window(window: Entry, keys: Entry) -> None:
+    for layer in window["layers"]:
+        _validate_routing(layer, keys)
+        check_hashing(_whole(layer, "hashes", 1, 64), 0, layer["update"])
+        _whole(layer, "total", -(2**127), 2**127)
+        _whole(layer, "ceiling", 0, MAX_WEIGHT)
+        for entry in layer["partitions"]:
+            most = min(MAX_PARTITION_COUNTERS, 8 * MAX_COMPRESSION * entry["bytes"])
             _whole(entry, "counters", 1, most)
             _whole(entry, "partials", 1, 2**62)
-        for entry in window["exact"]:
-            _require(0 <= int(entry["highest_rank"], 16) < 2**64, "a rank")
-            _require("counters" not in entry, "a sample's entry")
-            _whole(entry, "floor", 0, 2**63 - 1)
+    ceilings = [layer["ceiling"] for layer in window["layers"]]
+    _require(bool(ceilings) and sum(ceilings) <= MAX_WEIGHT, "the sum of a window's layers")
+    if window["every_key"] is not None:
+        _validate_routing(window["every_key"], keys)
+        _whole(window["every_key"], "rank_seed", 0, 2**32 - 1)
+    for entry in window["exact"]:
+        for seed, rank in [(entry["seed"], entry["highest_rank"]), *entry["also"]]:
+            _require(type(seed) is int and 0 <= seed < 2**32, "a seed")
+            _require(0 <= int(rank, 16) < 2**64, "a rank")
+        _whole(entry, "floor", 0, 2**63 - 1)
+        if "keys" in entry:
+            _whole(entry, "keys", 0, 2**63 - 1)
+
+
+def _validate_routing(table: Entry, keys: Entry) -> None:
+    splits = table["splits"]
+    _require(type(splits) is type(table["partitions"]) is list, "a window")
+    _require(all(type(count) is int and count > 0 for count in splits), "a split")
+    _require(
+        1 <= sum(splits) == len(table["partitions"]) <= MAX_PARTITIONS, "a window's partitions"
+    )
+    _whole(table, "seed", 0, 2**32 - 1)
+    if table["minimizer"] is not None:
+        _whole(table, "minimizer", 1, min(keys["k"], MAX_M) if keys["kind"] == "kmer" else 0)

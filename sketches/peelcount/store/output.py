@@ -64,10 +64,10 @@ class Output:
     folder: Folder
     run: str = field(default_factory=lambda: f"run-{uuid.uuid4().hex[:12]}")
 
-    def put(self, name: str, data: bytes) -> Entry:
+    def put(self, name: str, data: bytes | memoryview) -> Entry:
         return put(self.folder, f"{self.run}/{name}", data)
 
-    def put_once(self, stem: str, data: bytes, suffix: str = "arrow") -> Entry:
+    def put_once(self, stem: str, data: bytes | memoryview, suffix: str = "arrow") -> Entry:
         """Under a name that depends on the contents, so that it replaces no other file."""
         return self.put(f"{stem}-{isal_zlib.crc32(data):08x}.{suffix}", data)
 
@@ -89,11 +89,14 @@ class Output:
         entry = self.put_once("report", copies["report.json"], "json")
         check_size(self.folder, entry)
         manifest = manifest | {"files": manifest.get("files", {}) | {"report": entry}}
+        self.folder.sync(self.run)
+        self.folder.sync()
         with ExitStack() as swap:  # All are written, then all renamed, the manifest last.
             for name, data in {MANIFEST: encode_manifest(manifest), **copies}.items():
                 file = swap.enter_context(self.folder.create(name))
                 file.write(data)
                 file.flush()
+        self.folder.sync()  # Before any file of the older result is removed.
         if page is None:
             self.folder.remove("report.html")
         return manifest

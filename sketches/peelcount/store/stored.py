@@ -3,140 +3,215 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial, reduce
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from peelcount import hashing
-from peelcount.exact import ExactCounts
-from peelcount.heavy import HeavyKeys
-from peelcount.keys import Keys
-from peelcount.layout import Layout, check_fits_memory
-from peelcount.parallel import map_all
-from peelcount.partition import Partition
-from peelcount.sample import Sample
-from peelcount.sketch import Sketch, query_partitions
+from peelcount.audit.exact import ExactCounts
+from peelcount.audit.heavy import HeavyKeys
+from peelcount.audit.sample import EVERY_RANK, Sample
+from peelcount.core.histogram import Histogram
+from peelcount.core.layout import Layout
+from peelcount.core.partition import Partition
+from peelcount.core.sketch import look_up
+from peelcount.core.table import HashTable
+from peelcount.kernels import worth_compiling
+from peelcount.keys.batch import KeyCodec, Keys
+from peelcount.keys.hashing import HashedKeys, fingerprints_of
+from peelcount.keys.kmers import KmerCodec
+from peelcount.keys.routing import Minimizers, Routing, rows_by_bin
+from peelcount.keys.weights import WeightSum
+from peelcount.machine import check_fits_memory
 from peelcount.store import tables
+from peelcount.store.arrow import Malformed
 from peelcount.store.folder import Folder
 from peelcount.store.manifest import Entry, damaged, get
-from peelcount.weights import Mass
 
 Decoded = TypeVar("Decoded")
+Span = tuple[int, int] | None  # Start and end in microseconds since 1970; None for the whole input.
 _STEP = 1 << 18
-_SLAB_BYTES = 1 << 26
+
+
+def span_of(window: Entry) -> Span:
+    return None if window["start"] is None else (window["start"], window["end"])
+
+
+def _routing(table: Entry, codec: KeyCodec) -> Routing:
+    by_minimizer = table["minimizer"] and isinstance(codec, KmerCodec)
+    minimizers = Minimizers(codec, table["minimizer"]) if by_minimizer else None  # type: ignore[arg-type]
+    return Routing(tuple(table["splits"]), minimizers)
+
+
+def _read(folder: Folder, entry: Entry, decode: Callable[[bytes], Decoded]) -> Decoded:
+    try:
+        return decode(get(folder, entry))
+    except Malformed as error:
+        raise damaged(folder, entry["file"], f"is corrupt: {error}") from None
+
+
+class _Kept(Generic[Decoded]):
+    """Files that stay in memory once loaded. Threads that want the same one wait for one load."""
+
+    def __init__(self) -> None:
+        self._loaded: dict[int, Decoded] = {}
+        self._locks: dict[int, threading.Lock] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kept, ()
+
+    def get(self, index: int, load: Callable[[int], Decoded]) -> Decoded:
+        if index not in self._loaded:
+            with self._locks.setdefault(index, threading.Lock()):
+                if index not in self._loaded:
+                    self._loaded[index] = load(index)
+        return self._loaded[index]
+
+
+class StoredLayer:
+    """One whole sketch."""
+
+    def __init__(self, folder: Folder, entry: Entry, codec: KeyCodec) -> None:
+        self.folder, self.entry, self._codec = folder, entry, codec
+        self._kept = _Kept[Partition]()
+
+    @cached_property
+    def layout(self) -> Layout:
+        entry, sizes = self.entry, tuple(it["counters"] for it in self.entry["partitions"])
+        routing = _routing(entry, self._codec)
+        return Layout(sizes, entry["hashes"], entry["seed"], entry["update"], routing)
+
+    @property
+    def weight(self) -> WeightSum:
+        return WeightSum(self.entry["total"], self.entry["ceiling"])
+
+    def _use(self, index: int, use: Callable[[tables.PackedCounters], Decoded]) -> Decoded:
+        entry = self.entry["partitions"][index]
+        check_fits_memory(entry["counters"])
+        return _read(
+            self.folder, entry, lambda it: use(tables.PackedCounters.decode(it, entry["counters"]))
+        )
+
+    def partition(self, index: int) -> Partition:
+        return self._use(index, lambda it: it.unpack(self.entry["partitions"][index]["partials"]))
+
+    def estimate(self, keys: Keys, threads: int = 1, keep: bool = True) -> np.ndarray:
+        """With `keep`, the partitions that it loads stay in memory for the next query."""
+        layout = self.layout
+
+        def read(index: int, fingerprints: np.ndarray) -> np.ndarray:
+            if keep:
+                return self._kept.get(index, self.partition).query(fingerprints, layout.hashes)
+            return self._use(index, lambda packed: packed.query(fingerprints, layout.hashes))
+
+        return look_up(keys, layout.seed, layout.routing, read, threads)
 
 
 class StoredWindow:
-    def __init__(self, folder: Folder, entry: Entry, seed: int, update: str) -> None:
-        self._folder, self.entry, self.seed, self._update = folder, entry, seed, update
-        self._loaded: dict[int, Partition] = {}
-        self._loading: dict[int, threading.Lock] = {}
-        self._slab, self._carving = np.empty(0, np.uint8), threading.Lock()
+    def __init__(self, folder: Folder, entry: Entry, codec: KeyCodec) -> None:
+        self.folder, self.entry, self.codec = folder, entry, codec
+        self._queries = 0
+        self.unload()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return StoredWindow, (self._folder, self.entry, self.seed, self._update)
+    def unload(self) -> None:
+        self.layers = [StoredLayer(self.folder, it, self.codec) for it in self.entry["layers"]]
+        self._tables = _Kept[HashTable]()
 
     @property
-    def span(self) -> tuple[int, int] | None:
-        return None if self.entry["start"] is None else (self.entry["start"], self.entry["end"])
+    def span(self) -> Span:
+        return span_of(self.entry)
 
     @property
     def layout(self) -> Layout:
-        sizes = tuple(entry["counters"] for entry in self.entry["partitions"])
-        return Layout(sizes, self.entry["hashes"], self.seed, self._update)
+        """Of its largest layer."""
+        return max((layer.layout for layer in self.layers), key=lambda layout: layout.counters)
 
     @property
-    def mass(self) -> Mass:
-        return Mass(self.entry["total"], self.entry["ceiling"])
+    def answers_exactly(self) -> bool:
+        return self.entry["every_key"] is not None
 
-    def _read(self, entry: Entry, decode: Callable[[bytes], Decoded]) -> Decoded:
-        check_fits_memory(entry.get("counters", 0))
-        try:
-            return decode(get(self._folder, entry))
-        except tables.Malformed as error:
-            raise damaged(self._folder, entry["file"], f"is corrupt: {error}") from None
+    @cached_property
+    def complete(self) -> bool:
+        """Whether the exact count of every key is stored."""
+        entries = self.entry["exact"]
+        if self.answers_exactly or not entries:
+            return self.answers_exactly
+        if any(int(entry["highest_rank"], 16) != EVERY_RANK for entry in entries):
+            return False
+        # In format 1, a run without an audit left an empty sample that looks complete.
+        return "keys" in entries[0] or not self.entry["total"] or len(self.exact().sample.rows) > 0
 
-    def partition(self, index: int) -> Partition:
-        entry = self.entry["partitions"][index]
-        return self._read(
-            entry, lambda data: tables.decode_partition(data, entry["counters"], entry["partials"])
-        )
+    def query(self, keys: Keys, threads: int = 1) -> np.ndarray:
+        """The exact counts if every key's was asked to be kept, and otherwise the estimates."""
+        if self.answers_exactly:
+            return self.count(keys)
+        self._queries += 1
+        if not worth_compiling(len(keys) + 1000 * self._queries):
+            return self.estimate(keys, keep=False)
+        answers, step = np.empty(len(keys), np.int64), _STEP * threads
+        for start in range(0, len(keys), step):  # So that the working arrays stay in the cache.
+            answers[start : start + step] = self.estimate(keys.slice(start, start + step), threads)
+        return answers
 
-    def sketch(self, threads: int = 1) -> Sketch:
-        layout = self.layout
-        check_fits_memory(layout.counters)
-        partitions = map_all(self.partition, range(len(layout.sizes)), threads)
-        return Sketch._of(partitions, layout.hashes, self.seed, self._update, self.mass)
+    def estimate(self, keys: Keys, threads: int = 1, keep: bool = True) -> np.ndarray:
+        """The sum of the layers' estimates."""
+        return reduce(np.add, (layer.estimate(keys, threads, keep) for layer in self.layers))
 
-    def query(self, fingerprints: np.ndarray, threads: int = 1, keep: bool = True) -> np.ndarray:
-        """With `keep`, the partitions that it loads stay in memory for the next query."""
+    def count(self, keys: Keys) -> np.ndarray:
+        """The true counts, of a window that is `complete`."""
+        table, counts = self.entry["every_key"], np.empty(len(keys), np.int64)
+        if table is None:
+            fingerprints = fingerprints_of(keys, self.entry["exact"][0]["seed"])
+            return self._tables.get(0, lambda _: _table(self.exact().sample)).get(fingerprints)
+        hashed, routing = HashedKeys.of(keys, seed=table["seed"]), _routing(table, self.codec)
+        ranked = hashed.under(table["rank_seed"]).fingerprints
+        homes = routing.stored(keys, hashed.fingerprints, ranked)
+        for index, rows in rows_by_bin(homes, len(table["partitions"])).items():
+            held = self._tables.get(index, lambda index: _table(self._every_key(index)[0]))
+            counts[rows] = held.get(ranked[rows])
+        return counts
 
-        def kept(index: int) -> Partition:
-            if index not in self._loaded:
-                # Threads that want the same partition wait for one of them to load it.
-                with self._loading.setdefault(index, threading.Lock()):
-                    if index not in self._loaded:
-                        self._loaded[index] = self._in_slab(self.partition(index))
-            return self._loaded[index]
+    def _every_key(self, index: int) -> tuple[Sample, np.ndarray]:
+        table = self.entry["every_key"]
+        decode = partial(tables.decode_exact, seed=table["rank_seed"], highest=EVERY_RANK, floor=0)
+        exact, estimates = _read(self.folder, table["partitions"][index], decode)
+        return exact.sample, estimates
 
-        count, hashes = len(self.entry["partitions"]), self.entry["hashes"]
-        return query_partitions(
-            fingerprints, count, kept if keep else self.partition, hashes, threads
-        )
+    def exact_shards(self) -> Iterator[tuple[ExactCounts, np.ndarray]]:
+        """The sample with its estimates, and the heavy keys. Only format 1 has several shards."""
+        for entry in self.entry["exact"]:
+            highest = int(entry["highest_rank"], 16)
+            decode = partial(
+                tables.decode_exact, seed=entry["seed"], highest=highest, floor=entry["floor"]
+            )
+            exact, estimates = _read(self.folder, entry, decode)
+            also = tuple((seed, int(rank, 16)) for seed, rank in entry["also"])
+            yield replace(exact, sample=replace(exact.sample, also=also)), estimates
 
-    def _in_slab(self, partition: Partition) -> Partition:
-        """numpy asks for huge pages only for large arrays, and they speed up scattered reads."""
-        cells = partition.cells
-        if len(self.entry["partitions"]) > 2 and cells.nbytes < _SLAB_BYTES // 4:
-            with self._carving:
-                if len(self._slab) < cells.nbytes:
-                    self._slab = np.empty(_SLAB_BYTES, np.uint8)
-                partition.cells = self._slab[: cells.nbytes].view(cells.dtype)
-                self._slab = self._slab[-(-cells.nbytes // 8) * 8 :]
-            partition.cells[:] = cells
-        return partition
-
-    def query_keys(self, keys: Keys) -> np.ndarray:
-        """In steps, so that the working arrays stay in the cache."""
-        estimates = np.empty(len(keys), np.int64)
-        for start in range(0, len(keys), _STEP):
-            fingerprints = hashing.fingerprints_of(keys.slice(start, start + _STEP), self.seed)
-            estimates[start : start + _STEP] = self.query(fingerprints)
-        return estimates
-
-    def unload(self) -> None:
-        self._loaded.clear()
-        self._loading.clear()
-        self._slab = np.empty(0, np.uint8)
-
-    def query_few(self, fingerprints: list[int]) -> np.ndarray:
-        """The same answers as `query`, sooner if the kernels are not loaded yet."""
-        entries, hashes = self.entry["partitions"], self.entry["hashes"]
-        homes = np.array([hashing.partition_of(f, len(entries)) for f in fingerprints])
-        estimates = np.empty(len(fingerprints), np.int64)
-        for home in set(homes.tolist()):
-            rows, size = np.flatnonzero(homes == home), entries[home]["counters"]
-            wanted = [
-                p for row in rows for p in hashing.positions_of(fingerprints[row], size, hashes)
-            ]
-            read = partial(tables.read_counters, counters=size, wanted=wanted)
-            estimates[rows] = np.reshape(self._read(entries[home], read), (-1, hashes)).min(axis=1)
-        return estimates
-
-    def exact_shard(self, index: int) -> tuple[ExactCounts, np.ndarray]:
-        """One shard's exact counts, and the estimates of its sampled keys."""
-        entry = self.entry["exact"][index]
-        highest = int(entry["highest_rank"], 16)
-        return self._read(
-            entry, lambda data: tables.decode_exact(data, self.seed, highest, entry["floor"])
-        )
+    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
+        """All the keys whose exact counts are stored, some at a time, with their estimates."""
+        if self.answers_exactly:
+            return map(self._every_key, range(len(self.entry["every_key"]["partitions"])))
+        return ((exact.sample, estimates) for exact, estimates in self.exact_shards())
 
     def exact(self) -> ExactCounts:
         """Of all shards together. They hold different keys, so their floors do not add up."""
-        shards = [self.exact_shard(index)[0] for index in range(len(self.entry["exact"]))]
-        floor = max((shard.heavy.floor for shard in shards), default=0)
+        shards = [exact for exact, _ in self.exact_shards()]
+        if len(shards) <= 1:
+            nothing = HashedKeys.empty()
+            return shards[0] if shards else ExactCounts(Sample(nothing, 0), HeavyKeys.of(nothing))
+        rows = HashedKeys.concat([shard.sample.rows for shard in shards])
+        sample = Sample(rows).up_to(min(shard.sample.highest for shard in shards))
         heavy = HeavyKeys.merge([shard.heavy for shard in shards])
-        sample = Sample.merge([shard.sample for shard in shards])
-        return ExactCounts(sample, HeavyKeys(heavy.rows, heavy.gains, floor))
+        return ExactCounts(sample, replace(heavy, floor=max(it.heavy.floor for it in shards)))
+
+    def histogram(self) -> Histogram | None:
+        """The exact one, if it was stored."""
+        entries = [entry for entry in self.entry["exact"] if "keys" in entry]
+        return _read(self.folder, entries[0], tables.decode_histogram) if entries else None
+
+
+def _table(sample: Sample) -> HashTable:
+    return HashTable.of(sample.rows.fingerprints, sample.rows.counts)

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from cluster.engine.engines import prism
-from peelcount.result import open_result
+from peelcount.results.result import open_result
 from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.reads.example import write_example_reads
 from streaming.folders import drop, figures, log, report, totals

@@ -1,0 +1,94 @@
+"""What the counting transforms share: their options, and threads inside a step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import DirectOptions
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.windowed_value import WindowedValue
+
+from peelcount.core.settings import Settings
+from peelcount.parallel import OrderedTasks
+from peelcount.shuffle.spool import Spool
+from peelcount.store.stored import Span
+from peelcount_pipelines.strategy import Strategy
+
+# A window's start and end, and a number within it. The window travels in the key, since Beam's
+# time is quadratic in one key's windows, and some runners drop them.
+Key = tuple[int, int, int]
+KEYED = tuple[Key, Any]  # One type for all that is shuffled: Flink cannot flatten different coders.
+
+_SPOOL_BYTES = 256 << 20
+_spools: WeakKeyDictionary[Any, Spool] = WeakKeyDictionary()
+
+
+def key_of(span: Span, number: int | None = None) -> Key:
+    return (*(span or (0, 0)), number or 0)
+
+
+def span_in(key: Key) -> Span:
+    return None if key[0] == key[1] else key[:2]
+
+
+def in_window(value: Any, window: Any) -> WindowedValue:
+    return WindowedValue(value, window.max_timestamp(), (window,))
+
+
+class Stage(beam.PTransform):
+    """A transform that takes the settings, and the strategy that all stages must share."""
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        combine: str = "auto",
+        partitions: int | None = None,
+        threads: int = 1,
+    ) -> None:
+        super().__init__()
+        self.settings, self._strategy = (
+            settings or Settings(),
+            Strategy(combine, partitions, threads),
+        )
+
+    @classmethod
+    def following(cls, settings: Settings, strategy: Strategy) -> Self:
+        stage = cls(settings)
+        stage._strategy = strategy
+        return stage
+
+    def strategy(self, pipeline: Any) -> Strategy:
+        """The runners in this process would hold a whole shuffle in memory, so they get a spool."""
+        in_process = type(pipeline.runner).__name__ in ("FnApiRunner", "BundleBasedDirectRunner")
+        if pipeline.options.view_as(DirectOptions).direct_running_mode == "multi_processing":
+            in_process = False
+        if self._strategy.spool or not in_process:
+            return self._strategy
+        spool = _spools.setdefault(pipeline, Spool(_SPOOL_BYTES, self._strategy.temp_dir))
+        return replace(self._strategy, spool=spool)
+
+
+def map_in_threads(function: Callable[[Any], Any], threads: int) -> Any:
+    """`beam.Map` for the global window. Threads inside a step beat the embedded runner's own."""
+    return beam.ParDo(_InThreadsFn(function, threads))
+
+
+class _InThreadsFn(beam.DoFn):
+    def __init__(self, function: Callable[[Any], Any], threads: int) -> None:
+        self._function, self._threads = function, threads
+
+    def start_bundle(self) -> None:
+        self._tasks = OrderedTasks[Any](self._threads, 4 * self._threads)
+
+    def process(self, element: Any) -> Iterator[Any]:
+        self._tasks.submit(partial(self._function, element))
+        yield from self._tasks.finished()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        return map(GlobalWindows.windowed_value, self._tasks.rest())

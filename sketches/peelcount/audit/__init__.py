@@ -1,0 +1,1 @@
+"""The exact branch, and the error figures that it gives."""

@@ -1,0 +1,1 @@
+"""The Count-Min sketch itself, its shape and its settings."""

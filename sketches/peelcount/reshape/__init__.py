@@ -1,1 +1,0 @@
-"""Making new results from stored ones, without the input: merging and shrinking."""

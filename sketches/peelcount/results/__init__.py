@@ -1,0 +1,1 @@
+"""Whole results: writing, opening, querying, merging and shrinking them."""

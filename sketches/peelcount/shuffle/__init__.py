@@ -1,0 +1,1 @@
+"""Getting keys to their partition: packed blocks, and the temporary file that holds them."""

@@ -1,0 +1,80 @@
+"""One partition's keys after the shuffle, which each branch unpacks for itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from peelcount.keys.batch import Keys
+from peelcount.keys.hashing import HashedKeys, fingerprints_of
+from peelcount.keys.routing import Minimizers, power_of_two
+from peelcount.keys.weights import UNIT_WEIGHTS
+from peelcount.shuffle.blocks import BINS
+from peelcount.shuffle.router import Routed
+
+_READ_BYTES = 8 << 20  # Identical runs are counted within so many bytes of them.
+_BATCH_WORDS = 1 << 18  # Of k-mers expanded at once.
+
+
+def partitions_for_keys(keys: int) -> int:
+    """For so many arrivals. Large inputs repeat their keys more, so their partitions take more."""
+    return min(power_of_two(max(min(keys / 2**20, 256), keys / 2**23)), BINS)
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionKeys:
+    routed: Routed
+    low: int  # The partition's bins.
+    high: int
+
+    def batches(self, seed: int) -> Iterator[HashedKeys]:
+        for keys, weights in self._rows():
+            if self.routed.as_runs:
+                assert self.routed.minimizers
+                yield from _expanded(keys, self.routed.minimizers, seed)
+            else:
+                distinct = len(self.routed.blocks) == 1 and self.routed.blocks[0].distinct
+                yield HashedKeys(keys, fingerprints_of(keys, seed), weights, seed, distinct)
+
+    def _rows(self) -> Iterator[tuple[Keys, np.ndarray]]:
+        pieces, size = list[tuple[Keys, np.ndarray]](), 0
+        for block in self.routed.blocks:
+            keys, weights = block.read(self.low, self.high)
+            if len(keys):
+                pieces.append((keys, weights))
+                size += len(keys.data) + keys.offsets.nbytes + weights.nbytes
+            if size >= _READ_BYTES:
+                yield _joined(pieces)
+                pieces, size = [], 0
+        if pieces:
+            yield _joined(pieces)
+
+
+def _joined(pieces: list[tuple[Keys, np.ndarray]]) -> tuple[Keys, np.ndarray]:
+    """Always in new arrays, since the kernels are compiled for those that can be written."""
+    keys = Keys.concat([keys for keys, _ in pieces])
+    if len(pieces) == 1:
+        keys = Keys(keys.data.copy(), keys.offsets, keys.width)
+    if not any(len(weights) for _, weights in pieces):
+        return keys, UNIT_WEIGHTS
+    return keys, np.concatenate([w if len(w) else np.ones(len(k), np.int64) for k, w in pieces])
+
+
+def _expanded(runs: Keys, minimizers: Minimizers, seed: int) -> Iterator[HashedKeys]:
+    """Identical runs are counted first. The deeper the reads, the more work that spares."""
+    from peelcount.kernels.superkmers import count_runs, repeat_counts
+
+    codec = minimizers.codec
+    for start in range(0, len(runs.data), 2 * _READ_BYTES):
+        some = runs.slice(-(-start // runs.width), -(-(start + 2 * _READ_BYTES) // runs.width))
+        text, spans, counts = count_runs(some.data.view(np.uint64), minimizers.words, codec.k)
+        ends, first, done = (spans[:, 1] - spans[:, 0]).cumsum(), 0, 0
+        while first < len(ends):
+            last = int(np.searchsorted(ends, done + _BATCH_WORDS // codec.words, "right"))
+            total = int(ends[last - 1]) - done
+            keys = codec.expand(text, spans[first:last], total)
+            weights = repeat_counts(spans[first:last], counts[first:last], total)
+            yield HashedKeys(keys, fingerprints_of(keys, seed), weights, seed)
+            first, done = last, done + total

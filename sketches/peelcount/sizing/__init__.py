@@ -1,0 +1,1 @@
+"""Choosing the number of counters, from exact totals or from a sample."""
