@@ -15,12 +15,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
-from peelcount.builder import SketchBuilder
 
-from peelcount import Settings
 from peelcount.core.partition import CELL_TYPES, Partition
 from peelcount.kernels.constants import CONSERVATIVE
 from peelcount.keys.weights import UNIT_WEIGHTS
+from peelcount.store.tables import PackedCounters, encode_partition
 from peelcount_pipelines.cli.main import main
 from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.reads.example import write_example_reads
@@ -56,14 +55,9 @@ def touch_every_width() -> None:
         partition = Partition.zeros(64, width)
         partition.add(fingerprints, weights, 3, CONSERVATIVE)
         partition.query(fingerprints, 3)
-        partition.query_folded(fingerprints, 3, 2, by_max=True)
+        partition.fill(fingerprints, np.ones(8, np.int64), 3)
+        PackedCounters.decode(encode_partition(partition), 64).unpack()
         partition.resized(32, by_max=True)
-
-
-def touch_a_large_build() -> None:
-    builder = SketchBuilder(Settings(), build=1000)
-    builder.add(np.arange(1, 9, dtype=np.uint64), UNIT_WEIGHTS)
-    builder.finish()
 
 
 def warm_up(folder: Path) -> None:
@@ -72,13 +66,11 @@ def warm_up(folder: Path) -> None:
     write_example_reads(reads, genome_bases=80_000, coverage=4)
     write_example_flows(logs / "flows.log", 20_000, 1800)
     write_other_formats(logs)
-    for combine in ("routed", "local"):
-        for flags in KMER_JOBS:
-            count("kmers", reads, "-o", out, "--combine", combine, *flags.split())
-        for flags in FLOW_JOBS:
-            count("flows", logs, "-o", out, "--combine", combine, *flags.split())
+    for flags in KMER_JOBS:
+        count("kmers", reads, "-o", out, *flags.split())
+    for flags in FLOW_JOBS:
+        count("flows", logs, "-o", out, *flags.split())
     touch_every_width()
-    touch_a_large_build()
 
 
 if __name__ == "__main__":

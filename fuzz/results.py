@@ -30,9 +30,10 @@ with atheris.instrument_imports(include=["peelcount"], exclude=["peelcount.kerne
     from peelcount.keys.codecs import PlainCodec
     from peelcount.keys.flows import FlowCodec
     from peelcount.keys.kmers import KmerCodec
-    from peelcount.store import tables
+    from peelcount.store import arrow
     from peelcount.store.manifest import MANIFEST, encode_manifest, files_of
-    from store.forging import columns_of, read_everything, signed, store
+    from store.forging import columns_of, read_everything, signed
+    from stored import store
 
 NUMBERS = [0, 1, 2, 3, 16, 17, 255, 256, 65535, 2**31, 2**32, 2**40, 2**63 - 1, -1, -(2**63)]
 VALUES = [
@@ -68,7 +69,7 @@ def examples():
     for index, (codec, settings, texts, windows) in enumerate(
         [
             (KmerCodec(21), Settings(like=Layout((200, 300)), top=2), kmers, {None: weights}),
-            (FlowCodec("src,dport,proto"), Settings(top=3), flows, minutes),
+            (FlowCodec("src,dport,proto"), Settings(top=3, audit="all"), flows, minutes),
             (PlainCodec(), Settings(load=1, update="regular"), kmers, {None: -weights << 30}),
         ]
     ):
@@ -119,7 +120,7 @@ def edit_column(data, take):
     row = take.ConsumeIntInRange(0, max(len(values) - 1, 0))
     if how == 0:
         columns[take.PickValueInList(["byte1", "byte2", "other"])] = columns.pop(name)
-        return tables._encode(columns)
+        return arrow.encode_columns(columns)
     if how == 1:
         kind = take.PickValueInList(TYPES)
         values = [0 if pa.types.is_integer(kind) else bytes(WIDTHS.get(kind, 1))] * row
@@ -131,7 +132,7 @@ def edit_column(data, take):
     else:
         kind = pa.large_binary()
         values[row : row + 1] = [take.ConsumeBytes(take.ConsumeIntInRange(0, 24))]
-    return tables._encode(columns | {name: pa.array(values, kind)})
+    return arrow.encode_columns(columns | {name: pa.array(values, kind)})
 
 
 def check(data):

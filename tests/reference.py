@@ -8,9 +8,18 @@ _COMPLEMENT = str.maketrans("ACGT", "TGCA")
 
 
 def edge(key, sizes, hashes, seed=0):
+    """A key's counters, as the format page defines them."""
     fingerprint = hashing.fingerprint(key, seed)
-    home = hashing.partition_of(fingerprint, len(sizes))
-    return [sum(sizes[:home]) + p for p in hashing.positions_of(fingerprint, sizes[home], hashes)]
+    home, mixed = fingerprint * len(sizes) >> 64, fingerprint ^ fingerprint >> 32
+    factors = [hashing.fingerprint(bytes([j]), 0) | 1 for j in range(hashes)]
+    return [sum(sizes[:home]) + (mixed * factor % 2**64 * sizes[home] >> 64) for factor in factors]
+
+
+def minimizer_bin(kmer, m, bins):
+    digits = str.maketrans("ACGT", "0123")
+    numbers = [int(mmer.translate(digits), 4) for mmer in canonical_kmers([kmer], m)]
+    least = min((number ^ 0x2B5A3C71) * 0x9E3779B1 % 2**32 for number in numbers)
+    return least * 0x85EBCA6B % 2**32 * bins >> 32
 
 
 def counters_after(stream, sizes, hashes, update, seed=0):

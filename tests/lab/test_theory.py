@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from peelcount import UsageError, lab, theory
+from peelcount import UsageError, lab
+from peelcount.core import theory
 
 
 def test_thresholds_are_the_published_ones():

@@ -5,12 +5,13 @@ The sample is cut to 2,000 keys, a thirtieth of its real size, which is quicker 
 
 import numpy as np
 import pytest
-from peelcount.builder import SketchBuilder
 
 from peelcount import Settings
 from peelcount.audit.errors import Audit
-from peelcount.audit.sample import Sampler
+from peelcount.audit.sample import Sample
+from peelcount.build.accumulator import Accumulator
 from peelcount.keys.hashing import HashedKeys
+from peelcount.results.sketch import sketch_of
 
 SEEDS, SAMPLED, KEYS = 200, 2000, 20_000
 
@@ -32,14 +33,13 @@ def test_intervals_cover_and_targets_are_met(stream):
     covered, met = dict.fromkeys(("weighted_error", "mean_relative_error", "wrong_fraction"), 0), 0
     for seed in range(SEEDS):
         batch = HashedKeys.of(*stream(np.random.default_rng(seed)), seed=seed)
-        accumulator = SketchBuilder(Settings(seed=seed), build=16 * KEYS)
-        accumulator._pilot.capacity = SAMPLED
-        accumulator.add(batch.fingerprints, batch.weights)
-        sketch, sampler = accumulator.finish().sketch, Sampler(None)
-        sampler.add(batch)
+        # With few false positives there would be next to no error to find.
+        accumulator = Accumulator(Settings(seed=seed, false_positives=0.25))
+        accumulator.add(batch)
+        sketch, every_key = sketch_of(accumulator), Sample(batch.summed())
         true, sampled = (
             Audit.of(drawn, sketch.query_many(drawn.rows.keys)).figures(sketch.total)
-            for drawn in (sampler.sample(), sampler.sample().limited(SAMPLED))
+            for drawn in (every_key, every_key.limited(SAMPLED))
         )
         met += true["weighted_error"] <= 0.01
         for name in covered:
@@ -47,4 +47,4 @@ def test_intervals_cover_and_targets_are_met(stream):
             covered[name] += low <= true[name] <= high
     print(stream.__name__, covered, "met", met)
     assert min(covered.values()) >= 0.9 * SEEDS
-    assert met >= 0.95 * SEEDS
+    assert met == SEEDS

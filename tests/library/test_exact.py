@@ -2,15 +2,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from peelcount.builder import SketchBuilder
-from peelcount.shards import Shard, parts_of
 
-from peelcount import Settings, hashing, sample
+from peelcount import Settings, Sketch
+from peelcount.audit import sample
+from peelcount.audit.comparison import Comparison
 from peelcount.audit.errors import Audit
 from peelcount.audit.exact import ExactCounter
 from peelcount.audit.heavy import HeavyKeys
 from peelcount.audit.sample import Sample, Sampler
+from peelcount.keys import hashing
 from peelcount.keys.hashing import HashedKeys
+from peelcount.shuffle import overflow
 from reference import totals
 
 batches = st.lists(
@@ -48,7 +50,7 @@ def test_a_sample_is_the_exact_counts_of_the_lowest_ranks_however_it_is_drawn(
         alone.add(hashed(part))
         separate.append(alone.sample())
         absorbing.absorb(separate[-1])
-    for drawn in (whole.sample(), absorbing.sample(), Sample.merge(separate, capacity)):
+    for drawn in (whole.sample(), absorbing.sample()):
         assert as_dict(drawn.rows) == expected
         assert drawn.complete == (len(true) <= capacity)
 
@@ -71,23 +73,6 @@ def test_many_candidates_are_pruned_at_the_gain_next_below_the_capacity(pattern)
     assert summary.floor == np.sort(weights)[-401]
 
 
-@pytest.mark.parametrize("keys", ["skewed", "flat", "unique", "few"])
-def test_choosing_contenders_first_leaves_the_same_summary(keys):
-    random, quick, plain = np.random.default_rng(0), HeavyKeys.merge([]), HeavyKeys.merge([])
-    for _ in range(5):
-        high = {"flat": 5000, "unique": 2**62, "few": 30}.get(keys)
-        batch = HashedKeys.of(random.integers(0, high, 9000) if high else random.zipf(1.2, 9000))
-        contenders = quick.contenders(batch, 40)
-        assert (len(contenders) < len(batch)) == (keys != "few")
-        quick = HeavyKeys.merge([quick, HeavyKeys.of(contenders.summed())]).pruned(40)
-        plain = HeavyKeys.merge([plain, HeavyKeys.of(batch.summed())]).pruned(40)
-    ours, theirs = (
-        {key: gain for key, gain in zip(it.rows.keys.to_list(), it.gains, strict=True) if gain}
-        for it in (quick, plain)
-    )
-    assert (ours, quick.floor) == (theirs, plain.floor)
-
-
 @given(batches, st.integers(1, 12))
 def test_the_heavy_summary_bounds_every_key(parts, capacity):
     summary = HeavyKeys.merge([])
@@ -103,22 +88,34 @@ def test_the_heavy_summary_bounds_every_key(parts, capacity):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_key_above_the_stated_share_is_listed_even_by_an_overloaded_sketch(seed):
+def test_a_key_above_the_stated_share_is_listed_even_by_an_overloaded_sketch(seed, monkeypatch):
+    monkeypatch.setattr(overflow, "MOST_KEYS", 100)
     top, random = 5, np.random.default_rng(seed)
     # Six rivals just under the share of 1.1 / (top + 1), and the one key just over it.
     keys = np.concatenate([np.repeat(np.arange(6), [18_400, *[14_000] * 5]), np.arange(9, 11_609)])
     keys = keys if seed % 2 else random.permutation(keys)
     settings = Settings(counters=4, top=top)
-    counter, accumulator = ExactCounter(settings, windows=10**6), SketchBuilder(settings)
+    counter, sketch = ExactCounter(settings, windows=10**6), Sketch(4)
     for part in np.split(keys, 100):
-        batch = HashedKeys.of(part)
-        counter.add(batch)
-        accumulator.add(batch.fingerprints, batch.weights)
-    shard = Shard.compare(parts_of(accumulator.finish()), counter.counts(), top)
-    first = min(shard.top, key=lambda key: key.standing)
-    assert shard.exact.heavy.floor > 0
-    assert first.key == bytes(8)
-    assert first.lower <= 18_400 <= first.upper <= first.estimate
+        counter.add(HashedKeys.of(part))
+        sketch.add_many(part)
+    (key, estimate, lower), *_ = Comparison.of(counter.counts(), sketch.query_many).top(top)[0]
+    assert counter.counts().heavy.floor > 0
+    assert key == bytes(8) and lower <= 18_400 <= estimate
+
+
+@given(batches, st.sampled_from([4, 1000]))
+def test_every_key_is_kept_in_bounded_splits(monkeypatch, parts, most):
+    monkeypatch.setattr(overflow, "MOST_KEYS", most)
+    counter, found = ExactCounter(Settings(audit="all", top=2)), {}
+    for part in parts:
+        counter.add(hashed(part))
+    for rows in counter.every_key():
+        assert not found.keys() & as_dict(rows).keys() and len(rows) <= 4 * most
+        found |= as_dict(rows)
+    heavy = counter.counts().heavy
+    assert found == dict(totals(pair for part in parts for pair in part))
+    assert all(lower <= found[key] for key, lower in as_dict(heavy.rows).items())
 
 
 def test_a_full_audit_gives_the_figures_by_their_definitions():

@@ -4,15 +4,16 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from peelcount.routing import parcels
-from peelcount.running_totals import RunningTotals
 
-from peelcount import InputError, Sketch, hashing
+import peelcount.kernels.jit  # noqa: F401  (once it is loaded, even a few keys go to the kernels)
+from peelcount import InputError, Sketch
+from peelcount.build.totals import Totals
 from peelcount.core.table import HashTable
 from peelcount.kernels.rows import GROUP_SPREAD
+from peelcount.keys import hashing, routing
 from peelcount.keys.batch import Keys
 from peelcount.keys.hashing import HashedKeys
-from peelcount.keys.weights import UNIT_WEIGHTS, exact_sum
+from peelcount.keys.weights import exact_sum
 from reference import totals
 
 seeds = st.integers(0, 2**32 - 1)
@@ -75,14 +76,14 @@ def test_partition_positions_and_sample_rank_are_independent():
     assert abs(chi_squared - 1023) < 4 * (2 * 1023) ** 0.5
 
 
-@given(fingerprints, st.integers(1, 9), st.integers(1, 3))
-def test_dealing_keeps_each_partitions_order(values, partitions, threads):
-    array, rows = np.array(values, np.uint64), np.arange(len(values))
-    dealt = hashing.deal(array, rows, partitions, threads)
-    for index, found in enumerate(hashing.rows_by_partition(array, partitions)):
-        own = [r for r, v in enumerate(values) if hashing.partition_of(v, partitions) == index]
-        assert found.tolist() == dealt[index][1].tolist() == own
-        assert dealt[index][0].tolist() == [values[row] for row in own]
+@given(fingerprints, st.sampled_from([1, 2, 7, 1024, 2**20]), st.booleans())
+def test_rows_keep_their_order_in_their_bin(monkeypatch, values, bins, compiled):
+    monkeypatch.setattr(routing, "worth_compiling", lambda _: compiled)
+    found = routing.rows_by_bin(routing.bins_by_hash(np.array(values, np.uint64), bins), bins)
+    expected = {}
+    for row, value in enumerate(values):
+        expected.setdefault(value * bins >> 64, []).append(row)
+    assert {home: rows.tolist() for home, rows in found.items()} == expected
 
 
 @given(st.lists(st.tuples(st.text("ab", max_size=10), st.integers(-5, 5))))
@@ -95,32 +96,23 @@ def test_keys_not_their_hashes_decide_what_is_summed(stream):
 
 
 @given(st.lists(st.lists(st.tuples(st.integers(1, 300), st.integers(-9, 9)))))
-def test_a_tally_is_a_dictionary_of_totals(batches):
-    whole = RunningTotals()
+def test_totals_are_a_dictionary(batches):
+    whole = Totals()
     for batch in batches:
         part = HashTable()
         part.add(np.array([k for k, _ in batch], np.uint64), np.array([w for _, w in batch], int))
         whole.add(*part.entries(), distinct=True)
-    keys, sums = whole.entries()
+    whole.settle()
+    ((keys, sums),) = whole.chunks()
     expected = totals(pair for batch in batches for pair in batch)
     assert dict(zip(keys.tolist(), sums.tolist(), strict=True)) == dict(expected)
 
 
-def test_a_run_of_a_tallys_entries_spreads_over_the_slots_that_group_keys():
+def test_a_run_of_a_tables_entries_spreads_over_the_slots_that_group_keys():
     keys = np.random.default_rng(0).integers(1, 2**64, 64_000, np.uint64)
     run = HashTable.of(keys, np.ones(len(keys), np.int64)).entries()[0][:4000]
     sixteenths = np.bincount((run * GROUP_SPREAD >> np.uint64(60)).astype(int))
     assert sixteenths.max() < 350  # In one stretch, grouping takes quadratic time.
-
-
-@given(fingerprints.filter(len), st.integers(1, 5), st.sampled_from([None, 0, 2**50]))
-def test_parcels_carry_each_partitions_totals(values, partitions, weight):
-    array = np.array(values * 2, np.uint64)
-    weights = UNIT_WEIGHTS if weight is None else np.full(len(array), weight)
-    expected = totals((value, 1 if weight is None else weight) for value in values * 2)
-    for index, parcel in enumerate(parcels([(array, weights)], partitions)):
-        own = {k: n for k, n in expected.items() if hashing.partition_of(k, partitions) == index}
-        assert dict(zip(*(part.tolist() for part in parcel.unpack()), strict=True)) == own
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1)))

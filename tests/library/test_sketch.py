@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peelcount import InputError, Sketch, UsageError, hashing
-from peelcount.keys.batch import Keys
+from peelcount import InputError, Sketch, UsageError
+from peelcount.keys.hashing import HashedKeys
+from peelcount.store import tables
 from reference import counters_after, edge, totals
 
 # Weights at the edge of each counter width, so that overflow and widening are common.
@@ -33,7 +34,7 @@ def assert_no_undercount(sketch, stream):
 @given(streams, shapes, updates, st.integers(1, 40))
 def test_kernels_match_the_reference_under_any_batching(stream, shape, update, batch):
     sketch = sketch_of(stream, shape, update, batch)
-    sizes, hashes = sketch._layout.sizes, sketch.hashes
+    sizes, hashes = sketch.layout.sizes, sketch.hashes
     expected = counters_after(stream, sizes, hashes, update)
     assert sketch.to_numpy().tolist() == expected
     edges = [edge(key, sizes, hashes) for key in range(35)]
@@ -45,13 +46,13 @@ def test_kernels_match_the_reference_under_any_batching(stream, shape, update, b
 @pytest.mark.parametrize("weighted", [False, True])
 def test_keys_that_share_overflowed_counters_match_the_reference(weighted):
     random, sketch = np.random.default_rng(0), Sketch(60)
-    sketch._partitions[0].overflow.reserve(100)  # So that it does not widen instead.
+    sketch.partitions[0].overflow.reserve(100)  # So that it does not widen instead.
     keys = random.zipf(1.3, 20_000) % 40
     weights = random.integers(1, 300, len(keys)) if weighted else np.ones(len(keys), int)
     sketch.add_many(keys, weights if weighted else None)
     stream = zip(keys.tolist(), weights.tolist(), strict=True)
     assert sketch.to_numpy().tolist() == counters_after(stream, (60,), 3, "conservative")
-    assert sketch._partitions[0].width == 1 and len(sketch._partitions[0].overflow) > 20
+    assert sketch.partitions[0].width == 1 and len(sketch.partitions[0].overflow) > 20
 
 
 @given(streams, shapes)
@@ -96,7 +97,7 @@ def test_resizing_matches_its_definition(stream, size, update):
     sketch = sketch_of(stream, (60, 3, 1), update)
     old, fold = sketch.to_numpy().tolist(), max if update == "conservative" else sum
     expected = [fold(old[j * 60 // size : -(-(j + 1) * 60 // size)]) for j in range(size)]
-    assert sketch._resized([size]).to_numpy().tolist() == expected
+    assert sketch.partitions[0].resized(size, fold is max).values().tolist() == expected
 
 
 @given(streams, st.sampled_from([2, 3, 8]))
@@ -106,12 +107,14 @@ def test_narrow_cells_fold_to_the_maximum_with_their_overflow(stream, factor):
     assert np.array_equal(sketch.fold(factor).to_numpy(), expected)
 
 
-@given(streams, st.sampled_from([1, 2, 5, 60]), updates)
-def test_a_fold_can_be_queried_before_it_is_made(stream, factor, update):
-    sketch, keys = sketch_of(stream, (60, 3, 1), update), Keys.of(range(35))
-    hashed, by_max = hashing.fingerprints_of(keys, 0), update == "conservative"
-    foreseen = sketch._partitions[0].query_folded(hashed, 3, factor, by_max)
-    assert foreseen.tolist() == sketch.fold(factor).query_many(keys).tolist()
+@given(streams, st.sampled_from([1, 63, 64, 65, 700]), updates)
+def test_a_stored_partition_answers_packed_as_it_does_unpacked(monkeypatch, stream, size, update):
+    monkeypatch.setattr(tables, "worth_compiling", lambda _: False)
+    (partition,) = sketch_of(stream, (size, 3, 1), update).partitions
+    packed = tables.PackedCounters.decode(tables.encode_partition(partition), size)
+    fingerprints = HashedKeys.of(np.arange(50)).fingerprints
+    assert packed.unpack().values().tolist() == partition.values().tolist()
+    assert packed.query(fingerprints, 3).tolist() == partition.query(fingerprints, 3).tolist()
 
 
 def test_counters_are_the_same_for_any_number_of_threads():

@@ -1,16 +1,12 @@
 import json
-import os
-import re
 import shutil
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
 
-from peelcount import builder, open_result
-from peelcount_pipelines.jobs import count
+from peelcount import open_result
 from peelcount_pipelines.reads.example import write_example_reads
 from reference import canonical_kmers, weighted_error
 from support import need
@@ -39,7 +35,7 @@ def run(cli, tmp_path):
 
 
 def error_of(result, true):
-    return weighted_error(result.query(list(true)), list(true.values()))
+    return weighted_error(result.sketch().query_many(list(true)), list(true.values()))
 
 
 @pytest.mark.parametrize(
@@ -55,7 +51,7 @@ def error_of(result, true):
 def test_the_default_target_is_met_and_truly_reported(run, reads, true, flags):
     result, window = run(reads, *flags.split())
     assert (window["total"], window["distinct"]) == (sum(true.values()), len(true))
-    assert 0.0005 < error_of(result, true) <= 0.01
+    assert 0 < error_of(result, true) <= 0.01
     assert window["audit"]["weighted_error"] == pytest.approx(error_of(result, true))
     assert window["audit"]["undercounts"] == 0 and window["target_met"] and window["partials"] == 1
 
@@ -75,7 +71,7 @@ def test_the_false_positive_rate_is_what_unseen_keys_meet(run, reads):
     unseen = np.random.default_rng(0).integers(0, 4**21, 50_000)
     assert window["audit"] is None
     assert np.mean(result.query(unseen) > 0) == pytest.approx(
-        window["false_positive_rate"], abs=0.01
+        window["false_positive_rate"], abs=0.002
     )
 
 
@@ -90,59 +86,6 @@ def test_each_way_of_setting_the_size(run, reads, true, tmp_path, combine):
     shutil.move(tmp_path / "out", tmp_path / "model")
     assert run(*flags, "--like", tmp_path / "model")[0].layout() == layout
     assert error_of(run(*flags, "--memory", capped["needs"]["bytes"])[0], true) <= 0.01
-
-
-@pytest.mark.parametrize("audit", ["sample", "none"])
-def test_an_input_too_large_for_one_pass_is_planned_and_counted_again(
-    run, reads, true, monkeypatch, audit
-):
-    monkeypatch.setattr(count, "_DENSE_FROM_BYTES", 0)
-    monkeypatch.setattr(count, "BUILD_COUNTERS", 30_000)
-    result, _ = run(reads, "--audit", audit)
-    assert result.report["settings"]["passes"] == 2
-    assert result.report["input"]["records"] == reads.read_text().count("\n") // 4
-    assert 0.002 < error_of(result, true) <= 0.01
-
-
-@pytest.mark.parametrize(("build", "passes"), [(30_000, 2), (1 << 24, 1)])
-def test_the_first_reads_show_whether_to_plan_so_that_no_count_is_wasted(
-    run, reads, true, monkeypatch, build, passes
-):
-    counts, run_pipeline = [], count._run_pipeline
-    monkeypatch.setattr(count, "_run_pipeline", lambda *it: counts.append(run_pipeline(*it)))
-    for name, value in ("_DENSE_FROM_BYTES", 0), ("_GLANCE_KEYS", 1000), ("BUILD_COUNTERS", build):
-        monkeypatch.setattr(count, name, value)
-    result, _ = run(reads)
-    assert (len(counts), result.report["settings"]["passes"]) == (1, passes)
-    assert error_of(result, true) <= 0.01
-
-
-def test_an_input_that_fits_the_build_is_folded_and_read_once(run, reads, true, monkeypatch):
-    monkeypatch.setattr(count, "_DENSE_FROM_BYTES", 0)
-    monkeypatch.setattr(count, "BUILD_COUNTERS", 1 << 23)
-    result, window = run(reads, "--target-error", 0.05)
-    assert result.report["settings"]["passes"] == 1 and window["counters"] < 1 << 20
-    assert window["audit"]["weighted_error"] == pytest.approx(error_of(result, true), rel=0.25)
-
-
-def test_a_pipe_is_read_once_and_a_missed_target_is_said(
-    cli, run, reads, true, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(builder, "BUILD_COUNTERS", 50_000)
-    monkeypatch.setattr(builder, "SPARSE_KEYS", 1000)
-    os.mkfifo(pipe := tmp_path / "a pipe [é]")
-    threading.Thread(target=pipe.write_bytes, args=[reads.read_bytes()], daemon=True).start()
-    printed = cli("kmers", pipe, "-o", tmp_path / "out").out
-    assert open_result(tmp_path / "out").report["windows"][0]["target_met"] is False
-    advice = re.search(r"count again with (--\w+) (\w+)", printed).groups()
-    assert error_of(run(reads, *advice)[0], true) <= 0.01
-
-
-@pytest.mark.parametrize("sizing", [[], ["--counters", "5e6"]])
-def test_stored_files_are_the_same_for_any_number_of_threads(run, reads, sizing):
-    manifests = [run(reads, "--threads", n, *sizing)[0]._manifest["windows"][0] for n in (1, 2, 8)]
-    sums = [[file["sha256"] for file in it["partitions"] + it["exact"]] for it in manifests]
-    assert sums[0] == sums[1] == sums[2]
 
 
 def test_an_input_without_kmers_gives_an_empty_result_and_a_warning(cli, tmp_path):
@@ -171,6 +114,9 @@ def test_standard_input_in_a_process_of_its_own_prints_only_the_summary(reads, t
         "--treads 2",
         "--runner Nonesuch",
         "--dry_run",
+        "--false-positives 0.1 --counters 100",
+        "--max-memory 100M",
+        "--temp-dir /no/such/folder",
     ],
 )
 def test_wrong_usage_is_one_line_and_status_2(cli, reads, tmp_path, flags):
@@ -200,20 +146,25 @@ def test_real_reads_give_the_published_totals(run, shared, real_reads):
         assert (window["audit"]["fraction"], window["audit"]["undercounts"]) == (1, 0)
 
 
-def test_real_reads_against_jellyfish(run, real_reads, tmp_path, monkeypatch):
+def test_real_reads_against_jellyfish(run, real_reads, tmp_path):
     need(shutil.which("jellyfish"), "Jellyfish")
     script = 'zcat "$0" | jellyfish count -C -m21 -s2M -o "$1" /dev/stdin; jellyfish dump -c "$1"'
     words = subprocess.check_output(
         ["sh", "-c", script, real_reads, tmp_path / "jf"], text=True
     ).split()
     true = dict(zip(words[::2], map(int, words[1::2]), strict=True))
-    for dense_from in (count._DENSE_FROM_BYTES, 0):  # The path of small inputs, and of large ones.
-        monkeypatch.setattr(count, "_DENSE_FROM_BYTES", dense_from)
-        result, window = run(real_reads)
-        measured = error_of(result, true)
-        print("measured", measured, "reported", window["audit"]["weighted_error"])
-        assert measured <= 0.01
-        assert window["audit"]["weighted_error"] == pytest.approx(measured, rel=0.25)
+    result, window = run(real_reads)
+    assert window["audit"]["weighted_error"] == pytest.approx(error_of(result, true))
+
+
+def test_real_reads_with_no_flags(cli, run, real_reads):
+    result, window = run(real_reads)
+    for tool in ("histo", "stats"):
+        expected = real_reads.with_name(f"SRR059298_subset.k21.{tool}").read_text()
+        assert vars(cli(tool, result.path)) == {"status": 0, "out": expected, "err": ""}
+    present = np.mean(result.query(np.random.default_rng(0).integers(0, 4**21, 50_000)) > 0)
+    assert present <= 0.013 and window["false_positive_rate"] == pytest.approx(present, abs=0.003)
+    assert 8 * window["stored_bytes"] / window["distinct"] <= 32
 
 
 def test_on_real_reads_cu_has_under_half_the_regular_error(run, real_reads):

@@ -6,50 +6,29 @@ import struct
 
 import numpy as np
 import pyarrow as pa
-from peelcount.builder import SketchBuilder
-from peelcount.shards import Shard
 
-from peelcount.audit.exact import ExactCounter
-from peelcount.keys.hashing import HashedKeys
-from peelcount.results.publish import RunFacts, publish
 from peelcount.results.result import Result
-from peelcount.results.writing import join_shards, write_shard
-from peelcount.store import tables
-from peelcount.store.folder import LocalFolder
+from peelcount.store import arrow
 from peelcount.store.manifest import MANIFEST, encode_manifest
-from peelcount.store.output import writing
 
 ZSTD_FRAME = b"\x28\xb5\x2f\xfd"
-
-
-def store(path, codec, settings, windows):
-    """`windows` maps each span to its keys, as text, and their weights."""
-    with writing(LocalFolder(str(path)), False) as output:
-        written = []
-        for span, (texts, weights) in windows.items():
-            batch = HashedKeys.of(codec.encode(texts), weights, settings.seed)
-            builder, exact = SketchBuilder(settings), ExactCounter(settings)
-            builder.add(batch.fingerprints, batch.weights)
-            exact.add(batch)
-            shard = Shard.of(builder.finish(), exact.counts(), settings.top)
-            shards = [write_shard(output, span, shard, settings)]
-            written.append(join_shards(span, shards, settings, codec))
-        publish(output, written, RunFacts(codec, settings))
 
 
 def read_everything(folder, texts):
     """Every file's decoder, and both ways to query. Returns the estimates in each window."""
     result, answers = Result(folder), []
     assert isinstance(result.report, dict)
-    keys = result._codec.encode(texts)
-    for index, window in enumerate(result._windows):
-        fingerprints = HashedKeys.of(keys, None, window.layout.seed).fingerprints
-        answers.append(window.query(fingerprints).tolist())
-        assert window.query_few(fingerprints.tolist()).tolist() == answers[-1]
-        assert result.sketch(index).query_many(keys).tolist() == answers[-1]
+    keys = result.codec.encode(texts)
+    for index, window in enumerate(result.stored_windows):
+        answers.append(window.estimate(keys).tolist())
+        few = [window.estimate(keys.slice(at, at + 1), keep=False)[0] for at in range(len(keys))]
+        assert few == result.sketch(index).query_many(keys).tolist() == answers[-1]
         exact = window.exact()
         assert exact.sample.limited(3).distinct >= 0
-        result._codec.decode(exact.heavy.rows.keys)
+        result.codec.decode(exact.heavy.rows.keys)
+        window.histogram()
+        if window.complete:
+            window.count(keys)
     return answers
 
 
@@ -77,7 +56,8 @@ class Forgery:
         self.manifest = json.loads((path / MANIFEST).read_text())
 
     def entry(self, role):
-        return self.manifest["windows"][0][role][0]
+        window = self.manifest["windows"][0]
+        return (window if role in window else window["layers"][0])[role][0]
 
     def sign(self):
         text = encode_manifest(self.manifest)
@@ -95,4 +75,4 @@ class Forgery:
             name: pa.array(values) if isinstance(values, np.ndarray) else values
             for name, values in columns.items()
         }
-        return self.rewrite(role, lambda data: tables._encode(columns_of(data) | arrays))
+        return self.rewrite(role, lambda data: arrow.encode_columns(columns_of(data) | arrays))

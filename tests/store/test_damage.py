@@ -15,10 +15,11 @@ from peelcount import PeelcountError, ResultError, Settings, open_result
 from peelcount.core.layout import Layout
 from peelcount.core.partition import Partition
 from peelcount.keys.flows import FlowCodec
-from peelcount.store import tables
+from peelcount.store import arrow, tables
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import MANIFEST, files_of
-from store.forging import Forgery, claiming, read_everything, store
+from store.forging import Forgery, claiming, read_everything
+from stored import store
 
 KEYS = [f"10.0.0.{number}" for number in range(40)]
 WEIGHTS = [70_000, *range(1, 40)]
@@ -167,12 +168,18 @@ def test_a_pipe_or_folder_in_place_of_a_file_is_not_opened(forgery, make, monkey
         ("end", 0),
         ("partitions", []),
         ("exact", {}),
+        ("layers", []),
+        *(("splits", value) for value in ([1], [3, -1], [1.0, 1], None)),
+        ("minimizer", 11),
+        ("seed", -1),
+        ("every_key", {}),
     ],
 )
 def test_an_absurd_claim_in_the_manifest(forgery, field, value, sign):
     true = forgery.manifest["sha256"]
-    entry = forgery.entry("partitions")
-    (entry if field in entry else forgery.manifest["windows"][0])[field] = value
+    window = forgery.manifest["windows"][0]
+    holders = forgery.entry("partitions"), window["layers"][0], window
+    next(holder for holder in holders if field in holder)[field] = value
     forgery.sign()
     if not sign:
         text = (forgery.path / MANIFEST).read_text()
@@ -183,7 +190,7 @@ def test_an_absurd_claim_in_the_manifest(forgery, field, value, sign):
         open_result(forgery.path)
 
 
-@pytest.mark.parametrize("counters", [899, 901, 10**7])
+@pytest.mark.parametrize("counters", [890, 961, 10**7])
 def test_a_possible_but_false_number_of_counters(forgery, counters):
     forgery.entry("partitions")["counters"] = counters
     forgery.sign()
@@ -204,12 +211,12 @@ def test_a_file_larger_than_memory_is_not_read(forgery):
 def test_a_newer_version(forgery, sign, monkeypatch):
     if sign:
         with monkeypatch.context() as patch:
-            patch.setattr("peelcount.store.manifest.FORMAT_VERSION", 2)
+            patch.setattr("peelcount.store.manifest.FORMAT_VERSION", 3)
             forgery.sign()
     else:
         text = (forgery.path / MANIFEST).read_text()
-        (forgery.path / MANIFEST).write_text(text.replace('_version": 1', '_version": 2'))
-    assert "upgrade" in refusal(forgery, "format version 2")
+        (forgery.path / MANIFEST).write_text(text.replace('_version": 2', '_version": 3'))
+    assert "upgrade" in refusal(forgery, "format version 3")
 
 
 def test_a_manifest_nested_without_end(forgery):
@@ -229,8 +236,8 @@ def no_decoding(monkeypatch):
 
 
 def decode(forgery, role):
-    window = open_result(forgery.path)._windows[0]
-    return window.partition(0) if role == "partitions" else window.exact_shard(0)
+    window = open_result(forgery.path).stored(0)
+    return window.layers[0].partition(0) if role == "partitions" else window.exact()
 
 
 @pytest.mark.parametrize("role", ROLES)
@@ -253,7 +260,7 @@ def test_a_small_file_that_truly_unpacks_to_a_huge_one(forgery, role, column, no
 def test_an_empty_sketch_compresses_far_and_still_loads():
     data = tables.encode_partition(Partition.zeros(1 << 24, 2))
     assert len(data) < 5000
-    assert not tables.decode_partition(data, 1 << 24, 1).cells.any()
+    assert not tables.PackedCounters.decode(data, 1 << 24).unpack().cells.any()
 
 
 @pytest.mark.parametrize(
@@ -264,6 +271,9 @@ def test_an_empty_sketch_compresses_far_and_still_loads():
         ("partitions", {"byte0": np.full(900, 255, np.uint8)}),
         ("partitions", {"overflow_positions": np.array([900]), "overflow_values": np.array([1])}),
         ("partitions", {"overflow_positions": np.array([-1]), "overflow_values": np.array([1])}),
+        ("partitions", {"occupied": np.full(120, 255, np.uint8)}),
+        ("partitions", {"occupied": np.zeros(7, np.uint8)}),
+        ("exact", {"histogram_keys": np.ones(1, np.int64)}),
         ("exact", {"sample_counts": np.ones(3, np.int64)}),
         ("exact", {"sample_keys": pa.array([None] * 40, pa.large_binary())}),
         ("exact", {"heavy_gains": np.ones(1, np.int64)}),
@@ -292,7 +302,7 @@ def test_a_pickle_is_not_run(forgery, role):
     marks = {"ARROW:extension:name": "arrow.py_extension_type", "ARROW:extension:metadata": payload}
     batch, sink = pa.ipc.open_file(whole).get_batch(0), pa.BufferOutputStream()
     schema = pa.schema([field.with_metadata(marks) for field in batch.schema])
-    with pa.ipc.new_file(sink, schema, options=tables._OPTIONS) as writer:
+    with pa.ipc.new_file(sink, schema, options=arrow._OPTIONS) as writer:
         writer.write_batch(pa.record_batch(batch.columns, schema=schema))
     forgery.rewrite(role, lambda _: sink.getvalue().to_pybytes())
     assert read(forgery) == [WEIGHTS, WEIGHTS]

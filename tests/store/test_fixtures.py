@@ -5,6 +5,7 @@ import pytest
 from peelcount import Settings, Sketch, open_result
 from peelcount.keys.flows import FlowCodec
 from peelcount.keys.hashing import HashedKeys
+from peelcount.results.partitioning import PartitionInfo
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import FORMAT_VERSION, get
 from peelcount_pipelines.streaming.ledger import stored_state
@@ -52,6 +53,6 @@ def test_a_bare_sketch_with_negative_counters_takes_more(stored):
 def test_a_streams_open_window_takes_more(stored):
     folder = LocalFolder(str(stored / "follow"))
     (carried,) = stored_state(folder)["open"]
-    window = OpenWindow(Settings(top=20), get(folder, carried["saved"]), 1, 1)
+    window = OpenWindow(PartitionInfo(Settings(top=20)), get(folder, carried["saved"]))
     window.add(HashedKeys.of(FlowCodec("src").encode(["10.0.0.1"]), [4]))
-    assert [(key.lower, key.estimate) for key in window.finish().top] == [(9, 9)]
+    assert [key[1:] for key in window.finish().comparison.get().top(20)[0]] == [(9, 9)]

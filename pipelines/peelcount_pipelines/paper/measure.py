@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from peelcount import Sketch, lab, theory
+from peelcount import Sketch, lab
+from peelcount.core import theory
 from peelcount.lab.experiment import Family
 from peelcount.lab.streams import draw_stream
 from peelcount.lab.workers import run_all, stop_if_abandoned

@@ -60,14 +60,16 @@ def merge(
     groups, settings, codec = grouped(sources, length), _settings(sources), sources[0].codec
     if length == "all" and not groups:  # A result without windows of time has exactly one.
         groups = {None: []}
+    layout = _set_layout(sources)
     job = {
+        "like": layout is not None,
         "weight": sources[0].settings.get("weight"),
         "window": sources[0].length if length is None else None if length == "all" else length,
         "slide": sources[0].slide if length is None else None,
         "counters": None,
     }
     with writing(folder, overwrite) as output:
-        merged = partial(_merged, output, settings, _set_layout(sources), codec, threads)
+        merged = partial(_merged, output, settings, layout, codec, threads)
         windows = list(ordered_map(merged, groups.items(), threads if len(groups) > 8 else 1))
         files, warnings = carry_over(sources, output)
         warnings += _warnings(sources)

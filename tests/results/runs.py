@@ -4,17 +4,11 @@ import json
 from collections import Counter
 
 import numpy as np
-from peelcount.builder import SketchBuilder
-from peelcount.shards import Shard
 
 from peelcount import Settings, open_result
-from peelcount.audit.exact import ExactCounter, ExactCounts
+from peelcount.keys.batch import Keys
 from peelcount.keys.codecs import PlainCodec
-from peelcount.keys.hashing import HashedKeys
-from peelcount.results.publish import RunFacts, publish
-from peelcount.results.writing import join_shards, write_shard
-from peelcount.store.folder import LocalFolder
-from peelcount.store.output import writing
+from stored import store
 
 INTEGERS = PlainCodec("integer")
 
@@ -31,25 +25,11 @@ def minutes(*starts, rows=3000):
 
 def store_run(path, windows, *, sampled=None, codec=INTEGERS, job=None, **settings):
     """`windows` maps spans, in seconds, to keys and weights. `sampled` caps each sample."""
-    settings, written = Settings(**settings), []
     length = next((span[1] - span[0] for span in windows if span), None)
-    with writing(LocalFolder(str(path)), False) as output:
-        for span, (keys, weights) in windows.items():
-            batch = HashedKeys.of(keys, weights, settings.seed)
-            builder, counter = SketchBuilder(settings), ExactCounter(settings, windows=5000)
-            builder.add(batch.fingerprints, batch.weights)
-            counter.add(batch)
-            whole = ExactCounter(settings)
-            whole.add(batch)
-            exact = ExactCounts(whole.counts().sample.limited(sampled), counter.counts().heavy)
-            shard = Shard.of(builder.finish(), exact, settings.top)
-            span = span and (span[0] * 10**6, span[1] * 10**6)
-            shards = [write_shard(output, span, shard, settings)]
-            written.append(join_shards(span, shards, settings, codec))
-        tally = {"files": 1, "records": sum(len(keys) for keys, _ in windows.values())}
-        facts = RunFacts(codec, settings, job={"window": length} | (job or {}), input=tally)
-        publish(output, written, facts)
-    return path
+    tally = {"files": 1, "records": sum(len(keys) for keys, _ in windows.values())}
+    windows = {span and (span[0] * 10**6, span[1] * 10**6): it for span, it in windows.items()}
+    job = {"window": length} | (job or {})
+    return store(path, codec, Settings(**settings), windows, sampled, job=job, input=tally)
 
 
 def totals(parts):
@@ -69,7 +49,7 @@ def checked_error(path, parts, window=0):
     result, true = open_result(path), totals(parts)
     row = result.report["windows"][window]
     counts = np.array(list(true.values()))
-    estimates = result.query(np.array(list(true)), window)
+    estimates = result.stored(window).estimate(Keys.of(np.array(list(true))))
     assert (estimates >= counts).all()
     assert row["total"] == counts.sum()
     if row["audit"]:

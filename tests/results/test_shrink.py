@@ -3,7 +3,7 @@ import pytest
 
 from peelcount import open_result
 from peelcount.core.layout import Layout
-from reshape.runs import checked_error, minutes, report_of, store_run, traffic
+from results.runs import checked_error, minutes, report_of, store_run, traffic
 
 PART = traffic(1, rows=30_000, keys=10**6)
 
@@ -36,8 +36,10 @@ def test_a_regular_sketch_shrinks_to_the_one_counted_at_that_size(cli, tmp_path)
 @pytest.mark.parametrize("counters", [240_000, 240_007])  # Many factors divide one, none the other.
 def test_to_a_target(cli, tmp_path, sampled, counters):
     large = store_run(tmp_path / "in", {None: PART}, counters=counters, sampled=sampled)
-    said = cli("shrink", large, "-o", tmp_path / "out", "--target-error", "2%").out
-    assert 0.01 < checked_error(tmp_path / "out", [PART]) <= 0.02
+    said = cli(
+        "shrink", large, "-o", tmp_path / "out", "--target-error", "2%", "--false-positives", "90%"
+    ).out
+    assert 0.005 < checked_error(tmp_path / "out", [PART]) <= 0.02
     assert "Target of 2% met" in said
 
 
@@ -72,6 +74,7 @@ def test_each_of_many_windows_in_place(cli, tmp_path):
         (["--factor", "inf"], "1 or more"),
         (["--factor", "2", "--target-error", "0.1"], "not allowed"),
         (["--target-error", "0.1"], "--audit none"),
+        (["--factor", "2", "--false-positives", "0.1"], "goes with --target-error"),
     ],
 )
 def test_wrong_usage(cli, tmp_path, flags, cause):
@@ -85,5 +88,5 @@ def test_equal_counts_do_not_shrink_until_unseen_keys_count_too(cli, tmp_path, s
     part = np.arange(3000), np.ones(3000, np.int64)
     path = store_run(tmp_path / "in", {None: part}, counters=300_007, sampled=sampled)
     cli("shrink", path, "-o", path, "--target-error", 0.01, "--overwrite")
-    assert report_of(path)["windows"][0]["counters"] < 100_000
-    assert np.mean(open_result(path).query(np.arange(3000, 9000)) > 0) < 0.3
+    assert report_of(path)["windows"][0]["counters"] < 60_000
+    assert np.mean(open_result(path).query(np.arange(3000, 9000)) > 0) < 0.014

@@ -3,14 +3,11 @@ import shutil
 
 import numpy as np
 import pytest
-from peelcount.results.summing import Sum
 
-from peelcount import Settings, open_result
+from peelcount import Sketch, open_result
 from peelcount.core.layout import Layout
 from peelcount.keys.kmers import KmerCodec
-from peelcount.results.sources import Source
-from peelcount.store.folder import LocalFolder
-from reshape.runs import checked_error, minutes, report_of, store_run, totals, traffic
+from results.runs import checked_error, minutes, report_of, store_run, totals, traffic
 
 A, B = traffic(1), traffic(2)
 
@@ -35,27 +32,25 @@ def test_runs_add_up_and_say_what_it_cost(cli, run, out, update, sampled):
     error, report = checked_error(out, [A, B]), report_of(out)
     (window,) = report["windows"]
     summed = open_result(first).sketch() + open_result(second).sketch()
-    assert np.array_equal(open_result(out).sketch().to_numpy(), summed.to_numpy())
-    assert (report["made_by"], window["partials"]) == ("merge", 2)
+    assert (open_result(out).query(A[0]) <= summed.query_many(A[0])).all()
+    assert open_result(out).layout() == summed.layout
+    if sampled:
+        assert np.array_equal(open_result(out).sketch().to_numpy(), summed.to_numpy())
+    assert (report["made_by"], window["partials"]) == ("merge", 2 if sampled else 1)
     assert (report["input"]["records"], report["input"]["files"]) == (6000, 2)
     assert window["audit"]["weighted_error"] == pytest.approx(error, rel=0.25 if sampled else 1e-9)
     assert 0 < window["parts_weighted_error"] < error
-    assert ("Summing 2 sketches took the error from" in said) == (update == "conservative")
-    assert "Summing" in (out / "report.html").read_text() or update == "regular"
+    assert ("Summing 2 sketches took the error from" in said) == bool(sampled)
+    assert ("Summing" in (out / "report.html").read_text()) == bool(sampled)
 
 
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"counters": 2000}, "size (1,000 counters and 2,000 counters)"),
-        ({"hashes": 4}, "number of hashes (3 and 4)"),
-        ({"seed": 7}, "seed (0 and 7)"),
-        ({"update": "regular"}, "update rule (conservative and regular)"),
         ({"codec": KmerCodec(31)}, "k (21 and 31)"),
         ({"codec": KmerCodec(21, False)}, "canonical k-mers (yes and no)"),
         ({"codec": None}, "kind of key (kmer and integer)"),
         ({"job": {"weight": "bytes"}}, "weight (none and bytes)"),
-        ({"counters": None, "like": Layout((500, 500))}, "number of partitions (1 and 2)"),
     ],
 )
 def test_runs_that_do_not_fit_are_refused(cli, run, out, change, named):
@@ -63,7 +58,7 @@ def test_runs_that_do_not_fit_are_refused(cli, run, out, change, named):
     other = {name: value for name, value in (usual | change).items() if value is not None}
     first, second = run({None: A}, **usual), run({None: B}, **other)
     said = cli("merge", first, second, "-o", out, status=1).err
-    assert named in said and f"--like {first}" in said
+    assert named in said and "again with the same" in said
     assert not out.exists()
 
 
@@ -121,29 +116,42 @@ def test_any_shapes_merge_and_never_undercount(cli, run, out, update, top):
         run({(0, 60): part}, like=Layout(sizes, update=update), top=top, sampled=sampled)
         for part, sizes, sampled in zip(parts, shapes, [500, 400, 500, 500, None], strict=True)
     ]
-    assert "differ in size" in cli("merge", *runs, "-o", out, status=1).err
     cli("merge", *runs, "-o", out, "--window", "all")
     error, (row,) = checked_error(out, parts), report_of(out)["windows"]
     assert (row["start"], row["partials"]) == (None, 5)
     assert row["audit"]["weighted_error"] == pytest.approx(error, rel=0.25)
 
 
-def test_the_chosen_size_and_the_top_candidates_lose_less_than_a_plain_sum(cli, run, out):
-    windows = {(60 * n, 60 * n + 60): traffic(n, rows=3000 + 700 * n) for n in range(6)}
-    source = run(windows, top=20, sampled=600)
-    cli("merge", source, "-o", out, "--window", "all")
-    error, true = checked_error(out, windows.values()), totals(windows.values())
-    plain = Sum.of(Source(LocalFolder(str(source))).pieces, Settings(), plain=True)
-    sketch = plain.sketch(open_result(source).layout())
-    plain_error = sketch.query_many(np.array(list(true))).sum() / sum(true.values()) - 1
-    assert error < 0.6 * plain_error
+@pytest.mark.parametrize(
+    "other", [{}, {"seed": 7}, {"hashes": 2, "counters": 9000}, {"update": "regular"}]
+)
+def test_layers_answer_with_their_sum_and_report_its_false_positives(
+    cli, run, out, tmp_path, other
+):
+    inputs = [run({None: A}, sampled=900, top=3), run({None: B}, sampled=900, top=3, **other)]
+    said = cli("merge", *inputs, "-o", out).out
+    checked_error(out, [A, B])
+    asked, (row,) = np.arange(200_000), report_of(out)["windows"]
+    answers = sum(open_result(path).query(asked) for path in inputs)
+    assert np.array_equal(open_result(out).query(asked), answers)
+    assert row["false_positive_rate"] == pytest.approx(np.mean(answers[4000:] > 0), rel=0.15)
+    assert row["counters"] == sum(report_of(path)["windows"][0]["counters"] for path in inputs)
+    assert row["layers"] == 2 and "above their target" in said
+
+    sketch = Sketch.load(out)
+    sketch.add(1, 5)
+    (sketch + sketch).fold(1).save(tmp_path / "saved")
+    assert Sketch.load(tmp_path / "saved").query(1) == 2 * (answers[1] + 5)
+    assert len(sketch.to_numpy()) == sketch.counters > sketch.positions([1]).max()
+    cli("shrink", out, "-o", out, "--factor", 2, "--overwrite")
+    checked_error(out, [A, B])
 
 
-def test_a_memory_cap_holds_for_summed_windows(cli, run, out):
-    windows = minutes(0, 1, 2)
-    cli("merge", run(windows, memory=3000, sampled=200, top=5), "-o", out, "--window", "all")
-    checked_error(out, windows.values())
-    assert report_of(out)["windows"][0]["bytes"] <= 3000
+def test_layers_of_the_same_keys_share_their_false_positives(cli, run, out):
+    part = traffic(1, rows=60_000, keys=10**9)
+    twins = [run({None: part}, sampled=900) for _ in range(3)]
+    cli("merge", *twins, "-o", out)
+    assert report_of(out)["windows"][0]["false_positive_rate"] == pytest.approx(0.01, rel=0.25)
 
 
 def test_sliding_windows_count_each_record_once(cli, run, out):
@@ -188,7 +196,10 @@ def test_the_audit_is_the_weakest_of_the_inputs(cli, run, out, audits, merged):
     report = report_of(out)
     (row,) = report["windows"]
     assert report["settings"]["audit"] == merged
-    assert row["distinct"] == pytest.approx(len(totals([A, B])), rel=0.12)
+    if merged == "none":
+        assert row["distinct"] >= len(totals([A, B])) and "at most" in outcome.out
+    else:
+        assert row["distinct"] == pytest.approx(len(totals([A, B])), rel=0.12)
     assert row["distinct_exact"] == (merged == "all")
     assert (row["audit"] is None) == ("was not measured" in outcome.out) == (merged == "none")
     assert ("has no audit" in outcome.err) == (audits == ("sample", "none"))
@@ -218,7 +229,7 @@ def test_a_running_total_in_place(cli, run):
     for days in (1, 2):
         cli("merge", total, today, "-o", total, "--overwrite")
         checked_error(total, [A, *[B] * days])
-    assert report_of(total)["windows"][0]["partials"] == 3
+    assert report_of(total)["windows"][0]["partials"] == 1
     assert len(list(total.glob("run-*"))) == 1
 
 

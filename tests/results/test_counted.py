@@ -10,7 +10,7 @@ import pytest
 from peelcount import open_result
 from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.flows.example import write_example_flows
-from reshape.runs import report_of
+from results.runs import checked_error, report_of, store_run
 
 
 def test_halves_of_real_reads_merged_and_shrunk(cli, shared, tmp_path):
@@ -26,11 +26,15 @@ def test_halves_of_real_reads_merged_and_shrunk(cli, shared, tmp_path):
     first, second, merged = (tmp_path / name for name in ("first", "second", "merged"))
     (tmp_path / "1.fastq").write_bytes(b"".join(lines[: len(lines) // 2]))
     (tmp_path / "2.fastq").write_bytes(b"".join(lines[len(lines) // 2 :]))
-    cli("kmers", tmp_path / "1.fastq", "-o", first, "--target-error", 0.001)
-    cli("kmers", tmp_path / "2.fastq", "-o", second, "--like", first)
+    cli("kmers", tmp_path / "1.fastq", "-o", first)
+    cli("kmers", tmp_path / "2.fastq", "-o", second)
     cli("merge", first, second, "-o", merged)
+    result, (row,) = open_result(merged), report_of(merged)["windows"]
+    present = np.mean(result.query(np.random.default_rng(0).integers(0, 4**21, 200_000)) > 0)
+    assert present <= 0.025 and row["false_positive_rate"] == pytest.approx(present, abs=0.002)
+    assert (result.query(kmers) - true).sum() / true.sum() <= 0.012
     cli("shrink", merged, "-o", tmp_path / "halved", "--factor", 2)
-    cli("shrink", merged, "-o", tmp_path / "coarse", "--target-error", 0.05)
+    cli("shrink", merged, "-o", tmp_path / "coarse", "--target-error", 0.1)
     for name in ("merged", "halved", "coarse"):
         errors, report = (
             open_result(tmp_path / name).query(kmers) - true,
@@ -41,7 +45,7 @@ def test_halves_of_real_reads_merged_and_shrunk(cli, shared, tmp_path):
         assert (row["total"], report["input"]["records"]) == (true.sum(), len(lines) // 4)
         assert row["audit"]["weighted_error"] == pytest.approx(errors.sum() / true.sum(), rel=0.25)
         assert row["audit"]["wrong_fraction"] == pytest.approx(np.mean(errors > 0), rel=0.25)
-    assert row["audit"]["weighted_error"] <= 0.05
+    assert row["audit"]["weighted_error"] <= 0.1 and row["false_positive_rate"] <= 0.1
     assert row["counters"] < report_of(merged)["windows"][0]["counters"]
 
 
@@ -87,3 +91,21 @@ assert "apache_beam" not in sys.modules
     (kept,) = merged.glob("run-*/bad-records.jsonl")
     assert "not a flow" in kept.read_text()
     assert [str(kept) in warning for warning in ours["warnings"]] == [True]
+
+
+def test_six_hours_of_many_sources_merge_with_little_error(cli, tmp_path):
+    random = np.random.default_rng(0)
+    hours = {
+        (3600 * hour, 3600 * hour + 3600): (
+            random.integers(0, 500_000, 150_000),
+            random.lognormal(7, 2, 150_000).astype(np.int64) + 40,
+        )
+        for hour in range(6)
+    }
+    cli("merge", store_run(tmp_path / "hours", hours), "-o", tmp_path / "all", "--window", "all")
+    error, (row,) = (
+        checked_error(tmp_path / "all", hours.values()),
+        report_of(tmp_path / "all")["windows"],
+    )
+    low, high = row["audit"]["interval"]["weighted_error"]
+    assert low <= error <= min(high, 0.04) and row["layers"] == 6

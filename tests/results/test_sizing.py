@@ -16,7 +16,7 @@ from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.inputs.chunks import Chunk, InputTally
 from peelcount_pipelines.reads.example import write_example_reads
 from peelcount_pipelines.sizing import profile
-from reshape.runs import report_of
+from results.runs import report_of
 
 QUICK = ("--target-error", 0.1, "--hashes", 3, "--json")
 FASTQ = b"@r 1\nACGTTGCATTGACCAGTACGTTGACG\n+\nIIIIIIIIIIIIIIIIIIIIIIIIII\n"

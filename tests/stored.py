@@ -1,0 +1,36 @@
+"""Stored results whose true counts are known, made without a pipeline."""
+
+from dataclasses import replace
+
+from peelcount.build.accumulator import routing_for
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.partitioning import PartitionInfo
+from peelcount.results.publish import RunFacts, publish
+from peelcount.results.shards import AuditedShard, ExactShard, SketchShard
+from peelcount.results.writing import join_shards, write_shard
+from peelcount.shuffle.spool import Parked
+from peelcount.store.folder import LocalFolder
+from peelcount.store.output import writing
+
+
+def store(path, codec, settings, windows, sampled=None, **facts):
+    """`windows` maps each span to its keys and their weights. `sampled` caps each sample."""
+    with writing(LocalFolder(str(path)), False) as output:
+        written = []
+        for span, (keys, weights) in windows.items():
+            keys = codec.encode(keys) if isinstance(keys, list) else keys
+            info = PartitionInfo(settings, span, routing_for(settings))
+            accumulator, counter = info.accumulator(), info.exact_counter()
+            for branch in (accumulator, counter):
+                branch.add(HashedKeys.of(keys, weights))
+            exact = ExactShard.of(info, counter)
+            if sampled:
+                counts = exact.counts.get()
+                counts = replace(counts, sample=counts.sample.limited(sampled))
+                exact = replace(
+                    exact, counts=Parked(replace(counts, heavy=counts.heavy.pruned(200)), None)
+                )
+            shard = AuditedShard.of(SketchShard.of(info, accumulator.finish()), exact)
+            written.append(join_shards(output, [write_shard(output, shard)], codec))
+        publish(output, written, RunFacts(codec, settings, **facts))
+    return path
