@@ -49,6 +49,11 @@ def write_other_formats(folder: Path) -> None:
     pyarrow.parquet.write_table(pa.Table.from_pylist(flows), folder / "columns.parquet")
 
 
+def count_alignments(folder: Path) -> None:
+    (folder / "reads.sam").write_text(f"r\t4\t*\t0\t0\t*\t*\t0\t0\t{'ACGT' * 9}\t{'I' * 36}\n")
+    count("kmers", folder / "reads.sam", "-o", folder / "out", "--min-quality", 20)
+
+
 def touch_every_width() -> None:
     """Which widths a job meets depends on its counts."""
     fingerprints = np.arange(1, 9, dtype=np.uint64)
@@ -77,6 +82,7 @@ def warm_up(folder: Path) -> None:
             count("kmers", reads, "-o", out, "--combine", combine, *flags.split())
         for flags in FLOW_JOBS:
             count("flows", logs, "-o", out, "--combine", combine, *flags.split())
+    count_alignments(folder)
     touch_every_width()
     touch_a_large_build()
 

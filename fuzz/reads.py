@@ -1,4 +1,4 @@
-"""Fuzz the opener and the FASTQ and FASTA parser against the plain reference.
+"""Fuzz the opener and the parsers of reads and of lists against their plain references.
 
     python fuzz/reads.py -max_total_time=600 -max_len=2048
 
@@ -9,6 +9,7 @@ so that its branches lead the search, and the kernels run with bounds checks.
 import os
 import sys
 import tempfile
+import zlib
 from pathlib import Path
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="peelcount-fuzz-")
@@ -19,16 +20,20 @@ sys.path[0] = str(Path(__file__).resolve().parent.parent / "tests")
 import atheris  # noqa: E402
 
 with atheris.instrument_imports(
-    include=["reads", "peelcount_pipelines"], exclude=["peelcount_pipelines.reads.scanner"]
+    include=["reads", "peelcount_pipelines"],
+    exclude=["peelcount_pipelines.reads.scanner", "peelcount_pipelines.reads.bam"],
 ):
     from inputs.packers import PACKERS
     from peelcount.errors import InputError
     from peelcount.kmers import KmerCodec
     from peelcount_pipelines.inputs.chunks import Split
     from peelcount_pipelines.inputs.files import list_inputs
+    from peelcount_pipelines.inputs.lists import expand_lists
     from peelcount_pipelines.inputs.opening import open_input
-    from peelcount_pipelines.reads import parser, reader, records, segments  # noqa: F401
-    from reads import reference
+    from peelcount_pipelines.inputs.signatures import alignment_format
+    from peelcount_pipelines.inputs.streams import InputStream, source_of
+    from peelcount_pipelines.reads import bam, cram, parser, reader, records, segments  # noqa: F401
+    from reads import alignments, reference
 
 PATH = Path(SCRATCH.name) / "input"
 PIECES = [
@@ -65,8 +70,8 @@ def whole_records(file):
     ]
 
 
-def counted(codec, splits):
-    chunks = list(reader.KmerReader(codec).read(splits))
+def counted(codec, splits, min_quality=None):
+    chunks = list(reader.KmerReader(codec, min_quality).read(splits))
     return (
         [key for chunk in chunks for key in chunk.keys.to_list()],
         sum(chunk.tally.records for chunk in chunks),
@@ -74,20 +79,23 @@ def counted(codec, splits):
     )
 
 
-def check_parser(file, k, cut):
+def check_parser(file, k, cut, min_quality=None):
     text = or_refusal(content, file)
-    if text is not None and len(text) > 1 << 16:
+    if text is not None and (len(text) > 1 << 16 or alignment_format(text[:512])):
         return
     expected = None if text is None else or_refusal(reference.parse, text)
     assert or_refusal(whole_records, file) == expected
+    if expected is not None and min_quality is not None:
+        expected = or_refusal(reference.masked, expected, min_quality)
     if expected is not None:
         bases = sum(len(record[1]) for record in expected)
         expected = reference.keys(expected, k), len(expected), bases
     cut %= file.size + 1
-    assert or_refusal(counted, KmerCodec(k), [Split(file)]) == expected
+    assert or_refusal(counted, KmerCodec(k), [Split(file)], min_quality) == expected
     if cut:
         assert (
-            or_refusal(counted, KmerCodec(k), [Split(file, 0, cut), Split(file, cut)]) == expected
+            or_refusal(counted, KmerCodec(k), [Split(file, 0, cut), Split(file, cut)], min_quality)
+            == expected
         )
 
 
@@ -103,6 +111,48 @@ def check_damage(text, pack, place, flip):
     assert or_refusal(content, store(data)) in (None, whole)
 
 
+def check_bam(text, shaped):
+    if shaped:  # Sound records, of which chance alone would make few.
+        parts = [part.ljust(3, b"\x11") for part in text.split(b"\n")]
+        text = b"".join(
+            alignments.bam_record(it[: it[2] % 8], it[0] | it[1] << 8, it[2:], it[3:])
+            for it in parts
+        )
+    expected = or_refusal(alignments.plain_reads, text)
+    assert or_refusal(alignments.kernel_reads, text) == expected
+
+
+def check_cram_header(text):
+    """What htslib is given holds no UR tag, and reads back as it was written."""
+
+    def rewritten(data):
+        stream = InputStream(source_of(iter([data])))
+        return next(cram.offline_pieces(stream, iter(()), "x", None, PATH.parent))
+
+    for start in (b"CRAM\3\0", b"CRAM\2\1"):
+        if header := or_refusal(rewritten, start + bytes(20) + text):
+            assert b"\tUR:" not in header[38:-4] and rewritten(header) == header
+
+
+def check_htslib(kind, place, flip):
+    """Damage is refused or harmless, but in SAM, which has no checksum."""
+    data = bytearray(SAMPLES[kind])
+    place = 16 + place % (len(data) - 16)
+    data[place:] = bytes([data[place] ^ flip]) + data[place + 1 :] if flip % 4 else b""
+    found = or_refusal(whole_records, store(data))
+    assert kind == "sam" or found in (None, [(b"r", b"ACGTN", b"IIII#")] * 50)
+
+
+def samples():
+    sam = PATH.with_suffix(".sam")
+    sam.write_text("@HD\tVN:1.6\n" + alignments.sam_line("r", 4, "ACGTN", "IIII#") * 50)
+    made = [sam, *(alignments.convert(sam, PATH.with_suffix(it)) for it in (".bam", ".cram"))]
+    return {path.suffix[1:]: path.read_bytes() for path in made}
+
+
+SAMPLES = samples()
+
+
 def check(data):
     if len(data) < 6:
         return
@@ -112,16 +162,26 @@ def check(data):
         text = b"".join(
             PIECES[byte % len(PIECES)] if byte >= 128 else bytes([byte]) for byte in text[:200]
         )
-    parser.BLOCK_BYTES = records.BATCH_BYTES = max(4 * block + 1, len(text) // 8)
+    bam.BLOCK_BYTES = parser.BLOCK_BYTES = records.BATCH_BYTES = max(4 * block + 1, len(text) // 8)
     reader.CHUNK_BYTES = 1 << 15 if k >= 32 else 1 << 10
-    if mode >= 224:
+    if zlib.crc32(data) % 200 == 0:  # It starts a process.
+        check_htslib(list(SAMPLES)[mode % 3], zlib.adler32(data), flip)
+    elif mode >= 224:
         check_damage(text, list(PACKERS.values())[mode % len(PACKERS)], 256 * high + low, flip)
+    elif mode >= 160:
+        check_bam(data[6:], mode & 1)
+    elif mode >= 128:
+        check_cram_header(data[6:])
+    elif mode >= 120:  # With no name that would have a glob walk the disk.
+        names = data[6:].translate(None, b"/~")
+        or_refusal(expand_lists, [f"@{store(b'input' + names).path}"])
     else:
-        check_parser(store(text), k + 1, 256 * high + low)
+        check_parser(store(text), k + 1, 256 * high + low, flip % 94 if mode & 2 else None)
 
 
 if __name__ == "__main__":
     for warm_k in (1, 33, 65):  # Compile first, or it counts as one very slow input.
         check_parser(store(PIECES[0]), warm_k, 1)
+    check_bam(b"r", True)
     atheris.Setup(sys.argv, check)
     atheris.Fuzz()

@@ -9,10 +9,15 @@ x-flink: &flink
       parallelism.default: 4
       taskmanager.numberOfTaskSlots: 4
       taskmanager.memory.process.size: 8g
+      restart-strategy.type: fixed-delay
+      restart-strategy.fixed-delay.attempts: 2
+      restart-strategy.fixed-delay.delay: 10 s
+      execution.checkpointing.dir: file:///var/tmp/checkpoints
+  # Flink's user can write to a new volume there.
+  volumes: ["checkpoints:/var/tmp"]
 
 x-peelcount: &peelcount
   image: peelcount
-  build: {context: ../.., dockerfile: deploy/Dockerfile}
   volumes: ["${DATA:?set DATA to the folder of input and output}:/data"]
 
 services:
@@ -33,14 +38,20 @@ services:
   # Flink and its Python workers call each other on localhost.
   workers:
     <<: *peelcount
+    # Here alone: two builds of one tag race each other.
+    build: {context: ../.., dockerfile: deploy/Dockerfile}
     command: --worker_pool
     network_mode: service:taskmanager
 
   submit:
     <<: *peelcount
+    pull_policy: never
     profiles: [submit]
     entrypoint: peelcount
     working_dir: /data
     depends_on:
       jobmanager: {condition: service_healthy}
       workers: {condition: service_started}
+
+volumes:
+  checkpoints:

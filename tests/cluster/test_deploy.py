@@ -8,16 +8,18 @@ import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from peelcount_pipelines.cli.main import build_parser
+from peelcount_pipelines.jobs.engines import FLINK_VERSION
 from support import ROOT
 
 DEPLOY = ROOT / "deploy"
 LAUNCH = runpy.run_path(str(DEPLOY / "dataflow" / "launch.py"))
 REQUIRED = ["--input=gs://b/one;gs://b/two", "--output=gs://b/out"]
 EXAMPLES = {
-    **dict.fromkeys(("k", "top", "counters", "hashes", "seed", "partitions"), "7"),
+    **dict.fromkeys(("k", "min_quality", "top", "counters", "hashes", "seed", "partitions"), "7"),
     **{"target_error": "0.5", "load": "0.5", "memory": "5M", "like": "gs://b/old"},
     **{"key": "dst,dport", "weight": "flows", "window": "5m", "slide": "1m", "timezone": "CET"},
     **{"format": "aws", "fields": "srcaddr bytes", "column": "src=a;dst=b"},
+    "reference": "gs://b/genome.fa",
     **{"date_order": "dmy", "year": "2024", "time_unit": "ms"},
     **{"update_rule": "regular", "audit": "none", "combine": "local"},
     **dict.fromkeys(("allowed_lateness", "poll", "settle", "idle_timeout", "keep"), "9m"),
@@ -25,7 +27,8 @@ EXAMPLES = {
 
 
 def parse(*words):
-    return build_parser().parse_known_args(LAUNCH["command_line"]([*words, *REQUIRED]))
+    arguments = build_parser().parse_args(LAUNCH["command_line"]([*words, *REQUIRED]))
+    return arguments, arguments.unparsed
 
 
 @pytest.mark.parametrize("parameter", LAUNCH["METADATA"]["parameters"][3:], ids=lambda p: p["name"])
@@ -73,3 +76,22 @@ def test_each_task_manager_has_workers_on_its_own_localhost():
     assert workers["args"] == [services["workers"]["command"]] == ["--worker_pool"]
     (version,) = re.findall(r"FLINK_VERSION := (.*)", (DEPLOY / "cluster.mk").read_text())
     assert flink["image"] == services["taskmanager"]["image"] == f"flink:{version}-java17"
+    assert version == FLINK_VERSION
+
+
+def test_flink_retries_and_has_a_shared_folder_for_checkpoints():
+    def load(name):
+        return next(yaml.safe_load_all((DEPLOY / "flink" / name).read_text()))
+
+    services = load("compose.yaml")["services"]
+    (patch,) = load("kubernetes-checkpoints/kustomization.yaml")["patches"]
+    clusters = [
+        (services[name]["environment"], services[name]["volumes"][0].partition(":")[2])
+        for name in ("jobmanager", "taskmanager")
+    ]
+    mount = yaml.safe_load(patch["patch"])[-1]["value"][0]["mountPath"]
+    for environment, shared in [*clusters, (load("kubernetes/flink.yaml")["data"], mount)]:
+        properties = yaml.safe_load(environment["FLINK_PROPERTIES"])
+        assert properties["restart-strategy.type"] == "fixed-delay"
+        assert properties["execution.checkpointing.dir"].startswith(f"file://{shared}")
+    assert [name for name, service in services.items() if "build" in service] == ["workers"]

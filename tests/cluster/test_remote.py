@@ -3,11 +3,13 @@
 import gzip
 
 import pytest
+from apache_beam.io.filesystem import FileMetadata
 
 from cluster.results import strays_among
 from cluster.stores import Bucket, Tree
-from peelcount.errors import ResultError
+from peelcount.errors import InputError, ResultError
 from peelcount_pipelines.folders import BeamFolder, folder_at, open_any
+from peelcount_pipelines.inputs.files import check_unchanged, list_inputs
 
 READ = b"@r\nACGTACGGA\n+\nIIIIIIIII\n"
 
@@ -42,6 +44,47 @@ def test_a_folder_is_counted_into_a_folder_which_is_then_queried_and_replaced(cl
     count("--overwrite", "--seed=5")
     assert open_any(f"{root}/out").layout().seed == 5
     assert not strays_among(result_files(root)) and f"{root}/outside" in Bucket.files
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "run1/",
+        "run*",
+        "run*/",
+        "*/a.fq",
+        "**/a.fq",
+        "run1/**/*.fq",
+        "*/*/b.fq",
+        "r?n[12]/d*",
+        "s[x]",
+    ],
+)
+def test_a_glob_means_what_it_does_on_a_disk(root, tmp_path, pattern):
+    names = ["a.fq", "run.txt", "run1/a.fq", "run1/d/b.fq", "run2/a.fq", "run2/d/e/c.fq", "sx/a.fq"]
+    for name in names:
+        Bucket.files[f"{root}/g/{name}"] = READ
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_bytes(READ)
+    remote, local = (
+        sorted(file.path.removeprefix(base) for file in list_inputs([f"{base}/{pattern}"]))
+        for base in (f"{root}/g", str(tmp_path))
+    )
+    assert remote == local
+
+
+def test_a_time_that_was_listed_in_milliseconds_is_no_change(root, monkeypatch):
+    def stamp(time):
+        monkeypatch.setattr(Bucket, "metadata", lambda it, at: FileMetadata(at, it.size(at), time))
+
+    stamp(100.678)
+    (file,) = list_inputs([f"{root}/in/*.fastq"])
+    stamp(100.0)
+    check_unchanged(file)
+    for later in (100.9, 102.0):
+        stamp(later)
+        with pytest.raises(InputError, match="changed"):
+            check_unchanged(file)
 
 
 def test_a_refused_write_is_one_line_and_spares_the_earlier_result(count, root, monkeypatch):

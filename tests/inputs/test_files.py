@@ -3,8 +3,10 @@ import os
 import pytest
 
 from peelcount.errors import InputError, UsageError
+from peelcount_pipelines.inputs import lists
 from peelcount_pipelines.inputs.chunks import InputFile
 from peelcount_pipelines.inputs.files import list_inputs, name_of
+from peelcount_pipelines.inputs.lists import expand_lists
 from peelcount_pipelines.inputs.opening import open_input
 
 
@@ -66,6 +68,49 @@ def test_a_file_named_twice_is_listed_twice_with_a_warning(tree, caplog):
     assert "counted each time" in caplog.text
     with pytest.raises(UsageError, match="only once"):
         list_inputs(["-", "-"])
+
+
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+def test_a_file_under_two_names_is_warned_of_or_in_one_folder_listed_once(tree, caplog, link):
+    tree("in/a", "in/b")
+    link(os.path.abspath("in/a"), "in/same")
+    assert listed("in") == listed("in/*") == ["in/a", "in/b"] and not caplog.text
+    assert listed("in/a", "in/b", "in/same") == ["in/a", "in/b", "in/same"]
+    assert f"same (the same file as {os.path.abspath('in/a')}): named more than" in caplog.text
+
+
+def test_a_pipe_under_two_names_is_refused(tree):
+    os.mkfifo("pipe")
+    os.symlink("pipe", "link")
+    with pytest.raises(UsageError, match="only once"):
+        list_inputs(["pipe", "link"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_list_is_read_as_people_write_it(tree, tmp_path, encoding):
+    tree("set[1]/a b.fq", "set[1]/c1.fq", "set[1]/c2.fq", "here.fq", "far/d.fq", "@odd.fq")
+    lines = ["# lanes", '"a b.fq" ', "", "c?.fq", "here.fq", f"{tmp_path}/far"]
+    (tmp_path / "set[1]/list").write_text("\r\n".join(lines), encoding)
+    expected = ["set[1]/a b.fq", "set[1]/c1.fq", "set[1]/c2.fq", "here.fq", "far/d.fq", "@odd.fq"]
+    assert listed(*expand_lists(["@set[1]/list", "@odd.fq"])) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a\ngone\n", "line 2: gone: no such file"),
+        ("both\n", "both beside the list and in the current folder"),
+        ("# nothing\n", "lists no input"),
+        ("a\n" * 5000, "at most 9,000 bytes"),
+    ],
+    ids=["missing", "ambiguous", "empty", "long"],
+)
+def test_a_bad_list_is_refused(tree, tmp_path, monkeypatch, text, cause):
+    monkeypatch.setattr(lists, "MAX_LIST_BYTES", 9000)
+    tree("in/a", "in/both", "both")
+    (tmp_path / "in/list").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        expand_lists(["@in/list"])
 
 
 def test_only_files_have_a_size(tree):

@@ -83,3 +83,17 @@ def packed(kmer):
 
 def keys(records, k, canonical=True):
     return [packed(kmer) for record in records for _, kmer in kmers(record[1], k, canonical)]
+
+
+def masked(records, min_quality):
+    """The records, with N for each base below that quality."""
+    if any(scores is None for _, _, scores in records):
+        raise Malformed("no scores")
+    return [
+        (
+            title,
+            bytes(b if q - 33 >= min_quality else 78 for b, q in zip(bases, scores, strict=True)),
+            scores,
+        )
+        for title, bases, scores in records
+    ]

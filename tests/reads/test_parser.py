@@ -69,7 +69,6 @@ def test_an_empty_file_has_no_records(tmp_path, text):
         (FASTA + bytes(9), "record 3 .* zero byte"),
         (b">r\r40 40 38\r", r"record 1 \(line 2\): the digit '4'"),
         (b">r\nAC,GT\n", "',' cannot be part of a sequence"),
-        (b"@HD\tVN:1.6\nr1\t4\t*\n", "a SAM file"),
         (b"\n<!DOCTYPE html>", "a web page"),
         (b"id,count\n", "neither FASTQ nor FASTA: it begins 'id,count'"),
         (b";a;b\n", "neither FASTQ nor FASTA"),

@@ -21,9 +21,9 @@ KHMER = Path("/usr/lib/khmer/bin")
 def batching(request, monkeypatch):
     """Batches of odd and unequal sizes, which part mates."""
 
-    def in_batches(file, threads):
+    def in_batches(file, threads, reference):
         size = 7 if file.path.endswith("2.fq") else 33
-        for reads in records.read_records(file, threads):
+        for reads in records.read_records(file, threads, reference):
             for start in range(0, len(reads), size):
                 yield fragments._slice(reads, start, min(start + size, len(reads)))
 
@@ -118,9 +118,9 @@ def test_a_cramped_sketch_is_reported(cli, small):
         ("a/1", "a/2", True, True),
         ("a 1:N:0:ACGT", "a 2:N:0:ACGT", True, True),
         ("SRR1.5 x:9/1", "SRR1.5 x:9/2", True, True),
-        ("SRR1.5.1 length=9", "SRR1.5.2 length=8", False, True),
-        ("a", "a", False, True),
-        ("a", "a more", False, True),
+        ("SRR1.5.1 length=9", "SRR1.5.2 length=8", True, True),
+        ("a", "a", True, True),
+        ("a", "a more", True, True),
         ("a/2", "a/1", False, False),
         ("a/1", "b/2", False, False),
         ("a/1", "a/21", False, False),
@@ -133,6 +133,41 @@ def test_which_titles_are_mates(cli, tmp_path, first, second, marked, allowed):
     command = "normalize", tmp_path / "r.fa", "-k", 3, "--memory", "1K"
     assert ("1 pairs" in cli(*command).err) == marked
     cli(*command, "--interleaved", status=0 if allowed else 1)
+
+
+@pytest.mark.parametrize(
+    ("titles", "pairs"),
+    [
+        ("S.1.1 S.1.2 S.2.1 S.2.2 S.3.1 S.4.1 S.4.2", 3),
+        ("S.1 S.1 S.2 S.2 S.3 S.4 S.4", 3),
+        ("a_R1 a_R2 b_R1 b_R2", 2),
+        ("a/1 a/1 a/2", 1),
+        ("S.1 S.2 S.3 S.10 S.11 S.12 T.1 T.2 T.7", 0),
+        ("read read read read", 0),
+    ],
+)
+@pytest.mark.parametrize("size", [1, 2, 3, 99])
+def test_numbered_or_alike_neighbours_are_mates_unless_a_third_follows(
+    cli, tmp_path, monkeypatch, titles, pairs, size
+):
+    def in_batches(file, *_):
+        (reads,) = records.read_records(file)
+        for start in range(0, len(reads), size):
+            yield fragments._slice(reads, start, min(start + size, len(reads)))
+
+    monkeypatch.setattr(fragments, "read_records", in_batches)
+    text = "".join(f">{title}\nACGT\n" for title in titles.split())
+    (tmp_path / "r.fa").write_text(text)
+    done = cli("normalize", tmp_path / "r.fa", "-k", 3, "-C", 99, "--memory", "1K")
+    assert done.out == text
+    assert f"; {pairs} pairs" in done.err if pairs else "pairs" not in done.err
+
+
+def test_mates_that_lie_apart_are_warned_of(cli, tmp_path, caplog):
+    for titles, warned in (("a/1 b/1 c/1", False), ("a/1 b/1 a/2 b/2", True)):
+        (tmp_path / "r.fa").write_text("".join(f">{it}\nACGT\n" for it in titles.split()))
+        cli("normalize", tmp_path / "r.fa", "-k", 3, "--memory", "1K")
+        assert ("4 reads marked /1 or /2 have no mate beside them" in caplog.text) == warned
 
 
 def test_broken_pairs_are_errors_and_leave_no_output(cli, small, mates, tmp_path, batching):
@@ -199,6 +234,6 @@ def test_real_reads_as_khmer_judges_them(cli, shared, tmp_path):
     ours = table(cli("median", tmp_path / "counts", source).out)
     assert [row["median"] for row in ours] == [row["median"] for row in table(out.read_text())]
     khmer("filter-abund.py", graph, source, "-o", out)
-    assert cli("filter", tmp_path / "counts", source, "--trim").out == out.read_text()
+    assert cli("filter", tmp_path / "counts", source, "--trim", "--single").out == out.read_text()
     khmer("normalize-by-median.py", *shape, "-C", 5, source, "-o", out)
-    assert cli("normalize", source, "-C", 5, "--memory", "100M").out == out.read_text()
+    assert cli("normalize", source, "-C", 5, "--memory", "100M", "--single").out == out.read_text()

@@ -8,6 +8,10 @@ data:
     blob.server.port: 6124
     taskmanager.numberOfTaskSlots: 4
     taskmanager.memory.process.size: 8g
+    restart-strategy.type: fixed-delay
+    restart-strategy.fixed-delay.attempts: 2
+    restart-strategy.fixed-delay.delay: 10 s
+    execution.checkpointing.dir: file:///checkpoints
 ---
 apiVersion: v1
 kind: Service

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from peelcount.errors import UsageError
 from peelcount.parallel import ordered_map
 from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_size, whole_number
-from peelcount_pipelines.cli.query import words_after_flags
+from peelcount_pipelines.cli.read_options import add_reference, checked_reference
 
 if TYPE_CHECKING:
     from peelcount.kmers import KmerCodec
@@ -35,10 +35,10 @@ def register(commands: Any) -> None:
         "peelcount median counts reads.fastq.gz -o medians.csv",
     )
     add_result(median)
-    median.add_argument("inputs", nargs="+", metavar="READS", help="FASTQ or FASTA, or -")
+    median.add_argument("inputs", nargs="+", metavar="READS", help="files of reads, or -")
+    add_reference(median)
     add_text_output(median)
     add_threads(median)
-    median.set_defaults(unparsed=[])
     _register_filter(commands)
     _register_normalize(commands)
 
@@ -129,10 +129,11 @@ def _add_reads(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "inputs", nargs="+", metavar="READS", help="one file, two files of mates, or -"
     )
+    add_reference(parser)
     pairing = parser.add_mutually_exclusive_group()
     for name, meaning in (
         ("interleaved", "every read of the one file is followed by its mate"),
-        ("single", "judge each read alone (default: pair titles marked /1 and /2, or 1: and 2:)"),
+        ("single", "judge each read alone (default: pair neighbours by their titles)"),
     ):
         pairing.add_argument(
             f"--{name}", dest="pairing", action="store_const", const=name, help=meaning
@@ -142,7 +143,7 @@ def _add_reads(parser: argparse.ArgumentParser) -> None:
         "-p", "--paired-output", metavar="FILE", help="for second mates (default: interleave them)"
     )
     add_threads(parser)
-    parser.set_defaults(pairing="auto", orphans=None, unparsed=[])
+    parser.set_defaults(pairing="auto", orphans=None)
 
 
 def _median(arguments: argparse.Namespace) -> None:
@@ -150,9 +151,9 @@ def _median(arguments: argparse.Namespace) -> None:
     from peelcount_pipelines.tools.abundance import MEDIAN_HEADING, median_rows
     from peelcount_pipelines.tools.outputs import open_outputs
 
-    files, threads = _files(arguments, "median"), arguments.threads
+    (files, reference), threads = _files(arguments), arguments.threads
     rows = partial(median_rows, *_counts(arguments, "median"))
-    batches = (reads for file in files for reads in read_records(file))
+    batches = (reads for file in files for reads in read_records(file, 1, reference))
     with open_outputs([arguments.output], files, arguments.overwrite, arguments.gzip) as (output,):
         packs = ordered_map(lambda reads: output.pack(rows(reads)), batches, threads)
         first = next(packs, b"")  # Input that is refused at once gets no heading.
@@ -168,9 +169,9 @@ def _filter(arguments: argparse.Namespace) -> None:
         raise UsageError("--normalize-to applies only with --variable-coverage")
     least_median = (arguments.normalize_to or 20) if arguments.variable_coverage else 0
     judge = Filter(*_counts(arguments, "filter"), arguments.cutoff, arguments.trim, least_median)
-    files, threads = _files(arguments, "filter"), arguments.threads
+    (files, reference), threads = _files(arguments), arguments.threads
     with _writing_reads(arguments, files) as writer:
-        batches = read_fragments(files, arguments.pairing, 1)
+        batches = read_fragments(files, arguments.pairing, 1, reference)
         for packed in ordered_map(lambda batch: writer.pack(judge(batch)), batches, threads):
             writer.write(packed)
 
@@ -178,19 +179,21 @@ def _filter(arguments: argparse.Namespace) -> None:
 def _normalize(arguments: argparse.Namespace) -> None:
     from peelcount.kmers import KmerCodec
     from peelcount_pipelines.inputs.background import run_ahead
+    from peelcount_pipelines.reads.reader import KmerReader
     from peelcount_pipelines.tools.fragments import read_fragments
     from peelcount_pipelines.tools.normalize import HashedReads, Normalizer
 
     if arguments.memory is not None and arguments.memory < _LEAST_MEMORY:
         raise UsageError(f"--memory must be {_LEAST_MEMORY} bytes or more, such as 500M")
-    files, threads = _files(arguments, "normalize"), arguments.threads
+    (files, reference), threads = _files(arguments), arguments.threads
     codec = KmerCodec(arguments.k)
     with _writing_reads(arguments, files) as writer:
         if arguments.memory:
             judge = Normalizer(arguments.cutoff, arguments.memory)
         else:
-            judge = Normalizer.sized_for(arguments.cutoff, files, codec, threads)
-        batches = read_fragments(files, arguments.pairing, max(threads - 1, 1))
+            reader = KmerReader(codec, reference=reference)
+            judge = Normalizer.sized_for(arguments.cutoff, files, reader, threads)
+        batches = read_fragments(files, arguments.pairing, max(threads - 1, 1), reference)
         hashed = (HashedReads.of(codec, batch) for batch in batches)
         selections = map(judge, run_ahead(hashed) if threads > 1 else hashed)
         for packed in ordered_map(writer.pack, selections, threads):
@@ -216,10 +219,11 @@ def _counts(arguments: argparse.Namespace, command: str) -> tuple[StoredWindow, 
     return result.stored(arguments.window), codec
 
 
-def _files(arguments: argparse.Namespace, command: str) -> list[InputFile]:
+def _files(arguments: argparse.Namespace) -> tuple[list[InputFile], str | None]:
+    """The reads, and their reference."""
     from peelcount_pipelines.inputs.files import list_inputs
 
-    return list_inputs([*arguments.inputs, *words_after_flags(arguments.unparsed, command)])
+    return list_inputs(arguments.inputs), checked_reference(arguments, arguments.inputs)
 
 
 @contextmanager
@@ -234,6 +238,8 @@ def _writing_reads(arguments: argparse.Namespace, files: list[InputFile]) -> Ite
         )
     if arguments.paired_output and len(files) == 1 and arguments.pairing != "interleaved":
         raise UsageError("--paired-output needs two files of mates, or --interleaved")
+    if arguments.orphans and arguments.pairing == "single":
+        raise UsageError("with --single no read has a mate; leave out --orphans")
     names = [arguments.output, arguments.paired_output, arguments.orphans]
     names = [name for name in names if name is not None]
     with open_outputs(names, files, arguments.overwrite, arguments.gzip) as outputs:

@@ -19,6 +19,7 @@ from peelcount_pipelines.cli.arguments import (
 )
 from peelcount_pipelines.cli.flow_options import add_flow_options, flow_reader
 from peelcount_pipelines.cli.follow import add_follow_options, follow_options, say
+from peelcount_pipelines.cli.read_options import add_read_options, kmer_reader
 
 if TYPE_CHECKING:
     from peelcount.settings import Settings
@@ -31,7 +32,7 @@ def register(commands: Any) -> None:
         commands,
         "kmers",
         _count_kmers,
-        "count the k-mers of FASTQ or FASTA files",
+        "count the k-mers of FASTQ, FASTA, BAM, SAM or CRAM files",
         "peelcount kmers reads_1.fastq.gz reads_2.fastq.gz -o counts -k 31",
     )
     _add_input_and_output(kmers)
@@ -65,6 +66,7 @@ def add_kmer_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="count a k-mer apart from its reverse complement",
     )
+    add_read_options(parser)
 
 
 def _add_input_and_output(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +74,7 @@ def _add_input_and_output(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="a file, folder, glob or URL, or - for standard input",
+        help="a file, folder, glob or URL, @FILE for a list of them, or - for standard input",
     )
     add_output(parser)
 
@@ -140,10 +142,10 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
 
 def _count_kmers(arguments: argparse.Namespace) -> None:
     from peelcount.kmers import KmerCodec
-    from peelcount_pipelines.reads.reader import KmerReader
 
     follow = follow_options(arguments, event_time=False)
-    _count(arguments, KmerReader(KmerCodec(arguments.k, not arguments.no_canonical)), follow)
+    codec = KmerCodec(arguments.k, not arguments.no_canonical)
+    _count(arguments, kmer_reader(arguments, codec, arguments.inputs), follow)
 
 
 def _count_flows(arguments: argparse.Namespace) -> None:
@@ -165,10 +167,7 @@ def _count(
     check_windowing(arguments.window, arguments.slide)
     if arguments.debug:
         logging.basicConfig(level=logging.INFO)
-    beam_options = list(arguments.unparsed)
-    while beam_options and not beam_options[0].startswith("-"):  # Inputs named after a flag.
-        arguments.inputs.append(beam_options.pop(0))
-    runner = Runner.named(arguments.runner, beam_options)
+    runner = Runner.named(arguments.runner, arguments.unparsed)
     if arguments.like:
         runner.prepare_file_systems()
     job = CountJob(

@@ -16,6 +16,7 @@ from typing import NoReturn
 
 from peelcount import __version__
 from peelcount.errors import PeelcountError, UsageError
+from peelcount_pipelines.cli.parsing import CommandParser, Parser
 from peelcount_pipelines.process import tune_process
 
 _COMMAND_MODULES = (
@@ -32,21 +33,19 @@ _COMMAND_MODULES = (
 )
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}; see `{self.prog} --help`")
-
-
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = Parser(
         prog="peelcount",
         description="Count k-mers or network flows in a sketch that measures its own error.",
         epilog="example:\n  peelcount kmers reads.fastq.gz -o counts",
         formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"peelcount {__version__}")
     parser.add_argument("--debug", action="store_true", help="show a traceback on failure")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        title="commands", metavar="COMMAND", required=True, parser_class=CommandParser
+    )
     for name in _COMMAND_MODULES:
         import_module(f"{__package__}.{name}").register(commands)
     return parser
@@ -56,11 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     argv = sys.argv[1:] if argv is None else [str(word) for word in argv]
     try:
-        parser = build_parser()
-        arguments, unknown = parser.parse_known_args(argv)
-        if unknown and not hasattr(arguments, "unparsed"):
-            parser.error(f"unrecognized arguments: {' '.join(unknown)}")
-        arguments.unparsed = unknown
+        arguments = build_parser().parse_args(argv)
+        arguments.debug = "--debug" in argv  # Before the command's name, too.
         arguments.handler(arguments)
         sys.stdout.flush()
     except SystemExit as stop:  # --help and --version

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from peelcount.errors import UsageError
 from peelcount_pipelines.cli.arguments import add_command, share, whole_number
-from peelcount_pipelines.cli.survey_options import add_survey_options, surveyed
+from peelcount_pipelines.cli.count import add_kmer_options
+from peelcount_pipelines.cli.flow_options import add_flow_options
+from peelcount_pipelines.cli.survey_options import add_survey_options, refuse_given, surveyed
 from peelcount_pipelines.report.wording import byte_size, percent, rounded
 
 if TYPE_CHECKING:
@@ -68,6 +70,8 @@ def _plan(arguments: argparse.Namespace) -> None:
     ]
     assumed = None
     if arguments.distinct:
+        for unused in (add_kmer_options, add_flow_options):
+            refuse_given(arguments, unused, "--distinct reads no input")
         profile = Profile.assumed(arguments.distinct)
         assumed = f"half of them seen once and half about {ASSUMED_COVERAGE} times, as in reads"
         subject = f"{arguments.distinct:,} distinct keys; assumed: {assumed}"

@@ -1,13 +1,13 @@
 """`query` and `verify`: asking a finished result for counts, and whether it is whole."""
 
 import argparse
-import re
 import sys
 from collections.abc import Iterator
 from typing import Any
 
 from peelcount.errors import UsageError
 from peelcount_pipelines.cli.arguments import add_command, add_threads
+from peelcount_pipelines.cli.read_options import add_reference, checked_reference
 
 
 def register(commands: Any) -> None:
@@ -37,13 +37,14 @@ def register(commands: Any) -> None:
         action="append",
         type=lambda name: (name, True),
         metavar="FILE",
-        help="every k-mer of a FASTA or FASTQ file, or - for standard input",
+        help="every k-mer of a file of sequences or reads, or - for standard input",
     )
     query.add_argument(
         "--window", metavar="TIME", help="only the window that holds this time (default: all)"
     )
+    add_reference(query)
     add_threads(query)
-    query.set_defaults(unparsed=[], files=[], typed=[])
+    query.set_defaults(files=[], typed=[])
 
     verify = add_command(
         commands,
@@ -56,7 +57,7 @@ def register(commands: Any) -> None:
 
 
 def _query(arguments: argparse.Namespace) -> None:
-    typed = [*arguments.typed, *words_after_flags(arguments.unparsed, "query")]
+    typed = arguments.typed
     if not typed and not arguments.files:
         raise UsageError("no key was asked for; give keys, --keys FILE or --sequence FILE")
     if [name for name, _ in arguments.files].count("-") > 1:
@@ -67,6 +68,7 @@ def _query(arguments: argparse.Namespace) -> None:
     from peelcount_pipelines.tools.key_files import Asked, read_keys, typed_keys
     from peelcount_pipelines.tools.query import answers, kmer_codec, kmers_of
 
+    reference = checked_reference(arguments, [name for name, reads in arguments.files if reads])
     result = open_any(arguments.result)
     windows = list(range(len(result)))
     if arguments.window is not None:
@@ -74,7 +76,9 @@ def _query(arguments: argparse.Namespace) -> None:
     if not windows:
         print(f"peelcount: warning: {result.path} has no windows to ask", file=sys.stderr)
     sources = [
-        kmers_of(file, kmer_codec(result, "--sequence")) if reads else read_keys(file, result.codec)
+        kmers_of(file, kmer_codec(result, "--sequence"), reference)
+        if reads
+        else read_keys(file, result.codec)
         for name, reads in arguments.files
         for file in list_inputs([name])
     ]
@@ -87,15 +91,6 @@ def _query(arguments: argparse.Namespace) -> None:
 
     for text in answers(result, batches(), windows, arguments.threads):
         sys.stdout.buffer.write(text)
-
-
-def words_after_flags(words: list[str], command: str) -> list[str]:
-    """argparse leaves these over, along with any flag that it does not know."""
-    end = words.index("--") if "--" in words else len(words)
-    if flags := [word for word in words[:end] if re.match(r"--?[A-Za-z]", word)]:
-        unknown = " ".join(flags)
-        raise UsageError(f"unrecognized arguments: {unknown}; see `peelcount {command} --help`")
-    return words[:end] + words[end + 1 :]
 
 
 def _verify(arguments: argparse.Namespace) -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from peelcount.errors import ResultError, UsageError
 from peelcount_pipelines.cli.abundance import add_result, add_text_output
 from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_size, whole_number
+from peelcount_pipelines.cli.read_options import add_read_options, kmer_reader
 
 if TYPE_CHECKING:
     from peelcount.keys import Keys
@@ -85,7 +86,7 @@ def register(commands: Any) -> None:
         metavar="SIZE",
         help="for the k-mers seen so far; more of them go to temporary files (default: 1G)",
     )
-    dump.set_defaults(unparsed=[])
+    add_read_options(dump)
     for parser in (histo, stats, dump):
         add_text_output(parser)
         add_threads(parser)
@@ -169,28 +170,29 @@ def _print(lines: Iterator[bytes], arguments: argparse.Namespace) -> None:
 
 def _dump(arguments: argparse.Namespace) -> None:
     from peelcount.layout import check_fits_memory
-    from peelcount_pipelines.cli.query import words_after_flags
     from peelcount_pipelines.folders import open_any
     from peelcount_pipelines.inputs.chunks import Split
     from peelcount_pipelines.inputs.files import list_inputs
-    from peelcount_pipelines.reads.reader import KmerReader
     from peelcount_pipelines.tools.dump import Dump
     from peelcount_pipelines.tools.lines import kmer_lines
     from peelcount_pipelines.tools.outputs import open_outputs
     from peelcount_pipelines.tools.query import kmer_codec
 
-    names = [*arguments.inputs, *words_after_flags(arguments.unparsed, "dump")]
+    names = arguments.inputs
+    if arguments.tab and not arguments.column:
+        raise UsageError("--tab applies only with --column")
     lower, upper = _bounds(arguments)
     if arguments.memory < _LEAST_MEMORY:
         raise UsageError("--memory must be 100K or more")
     result = open_any(arguments.result)
     codec, window = kmer_codec(result, "dump"), _reported(result, arguments)
     dump = Dump(result.stored(arguments.window), max(lower, 1), upper)
+    reader = kmer_reader(arguments, codec, names)
     files = list_inputs(names) if names else []
     if files:
         width, distinct = 8 * codec.words, window["distinct"]
         check_fits_memory(min(arguments.memory, 2 * width * distinct))
-        chunks = KmerReader(codec).read(map(Split, files), arguments.threads)
+        chunks = reader.read(map(Split, files), arguments.threads)
         batches = _warning_if_other((chunk.keys for chunk in chunks), window["total"])
         counted = dump.from_keys(batches, width, distinct, arguments.memory)
     elif window["audit"] and window["audit"]["fraction"] == 1:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from peelcount.errors import InputError
+from peelcount.errors import InputError, UsageError
 from peelcount_pipelines.cli.arguments import add_threads
 from peelcount_pipelines.cli.count import add_kmer_options
 from peelcount_pipelines.cli.flow_options import add_flow_options, flow_reader
+from peelcount_pipelines.cli.read_options import kmer_reader
 from peelcount_pipelines.report.wording import plural, printable, rounded
 
 if TYPE_CHECKING:
@@ -30,18 +31,31 @@ def add_survey_options(parser: argparse.ArgumentParser, nargs: str) -> None:
     add_threads(parser)
 
 
+def refuse_given(
+    arguments: argparse.Namespace, add: Callable[[argparse.ArgumentParser], None], reason: str
+) -> None:
+    """Of the options that `add` adds, none may differ from its default."""
+    add(parser := argparse.ArgumentParser())
+    for name, default in vars(parser.parse_args([])).items():
+        if getattr(arguments, name) != default:
+            flag = f"--{name.replace('_', '-')}" if len(name) > 1 else f"-{name}"
+            raise UsageError(f"{flag} does not apply, as {reason}; leave it out")
+
+
 def surveyed(arguments: argparse.Namespace, exclude: str | None = None) -> tuple[Profile, str]:
     """The input's profile, and a line that says what was counted."""
     from peelcount.kmers import KmerCodec
     from peelcount_pipelines.inputs.files import list_inputs
-    from peelcount_pipelines.reads.reader import KmerReader
     from peelcount_pipelines.sizing.kinds import sniffed
     from peelcount_pipelines.sizing.profile import Profile
 
     with sniffed(list_inputs(arguments.inputs, exclude)) as (reads, files):
         reads = reads and not (arguments.format or arguments.fields or arguments.column)
+        unused = add_flow_options if reads else add_kmer_options
+        refuse_given(arguments, unused, f"the input holds {'reads' if reads else 'flows'}")
+        codec = KmerCodec(arguments.k, not arguments.no_canonical)
         reader: Reader = (
-            KmerReader(KmerCodec(arguments.k, not arguments.no_canonical))
+            kmer_reader(arguments, codec, arguments.inputs)
             if reads
             else flow_reader(arguments, needs_time=False)
         )

@@ -7,13 +7,11 @@ import logging
 import os
 import re
 import stat
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
 
 from peelcount.errors import InputError, UsageError
 from peelcount.store.manifest import MANIFEST, RUN_FOLDER
-from peelcount_pipelines.beam_setup import file_systems
+from peelcount_pipelines.inputs import remote
 from peelcount_pipelines.inputs.chunks import InputFile
 
 STANDARD_INPUT = "-"
@@ -24,29 +22,57 @@ _DESCRIPTOR = re.compile(r"/dev/stdin|/dev/fd/\d+|/proc/[^/]+/fd/\d+")
 def list_inputs(patterns: Sequence[str], exclude: str | None = None) -> list[InputFile]:
     """The files of each pattern in turn. Folders and globs pass over the folder `exclude`.
 
-    A file that two patterns name is read twice, as by `cat`, with a warning. Within one folder
-    or glob it is listed once, however many links lead to it.
+    A file that two patterns reach, under any names, is read twice, as by `cat`, with a warning.
+    Within one folder or glob it is listed once, however many links lead to it.
     """
     files: list[InputFile] = []
     for pattern in map(os.fspath, patterns):
-        pattern = pattern.removeprefix("file://")
-        found = _list_remote(pattern, exclude) if is_url(pattern) else _list_local(pattern, exclude)
-        if not found:
+        if not (found := files_of(pattern, exclude)):
             raise InputError(f"{pattern}: holds no input files; check the name")
         files += found
     if not files:
         raise UsageError("no input was named; give a file, a folder, a glob or -")
-    repeated = [file for file, times in Counter(files).items() if times > 1]
-    for file in repeated:
-        if file.size is None:
-            raise UsageError(f"{name_of(file)} is named twice, but a pipe can be read only once")
-    if repeated:
+    _check_repeats(files)
+    return files
+
+
+def files_of(pattern: str, exclude: str | None = None) -> list[InputFile]:
+    pattern = pattern.removeprefix("file://")
+    return _list_remote(pattern, exclude) if is_url(pattern) else _list_local(pattern, exclude)
+
+
+def _check_repeats(files: list[InputFile]) -> None:
+    earlier: dict[Hashable, InputFile] = {}
+    repeats = []
+    for file in files:
+        if (identity := _identity(file.path)) not in earlier:
+            earlier[identity] = file
+            continue
+        first = earlier[identity]
+        repeats.append(name_of(file) + f" (the same file as {name_of(first)})" * (first != file))
+        if first.size is file.size is None:
+            raise UsageError(f"{repeats[-1]} is named twice, but a pipe can be read only once")
+    if repeats:
         logging.getLogger("peelcount").warning(
             "%s%s: named more than once, and counted each time",
-            name_of(repeated[0]),
-            f" and {len(repeated) - 1} more" if len(repeated) > 1 else "",
+            repeats[0],
+            f" and {len(repeats) - 1} more" if len(repeats) > 1 else "",
         )
-    return files
+
+
+def _identity(path: str) -> Hashable:
+    """The same for every name of a file, be it a symbolic link, a hard link or a descriptor."""
+    if is_url(path):
+        return path
+    try:
+        status = os.stat(0 if path == STANDARD_INPUT else path)
+    except OSError:
+        return path
+    if not status.st_ino or stat.S_ISDIR(status.st_mode):
+        return os.path.realpath(path)
+    # Some mounted stores give several files one inode number.
+    version = (status.st_size, status.st_ctime_ns) if stat.S_ISREG(status.st_mode) else None
+    return status.st_dev, status.st_ino, version
 
 
 def is_url(path: str) -> bool:
@@ -64,15 +90,27 @@ def check_unchanged(file: InputFile) -> None:
     """Refuse a file that is no longer as it was listed: two passes over it would disagree."""
     if file.size is None:
         return
-    if is_url(file.path):
-        now = next((match for match in _match(file.path) if match.path == file.path), None)
-    else:
-        now = _describe(file.path) if os.path.exists(file.path) else None
-    if now is None or now.size != file.size or file.modified not in (None, now.modified):
+    try:
+        now = remote.describe(file.path) if is_url(file.path) else _describe_if_there(file.path)
+    except OSError as error:
+        raise unreadable(file, error) from error
+    if now is None or now.size != file.size or _was_touched(file, now):
         raise InputError(
             f"{name_of(file)}: the file {'changed' if now else 'vanished'} during the run; "
             "wait until nothing writes to it, or work on a copy"
         )
+
+
+def _was_touched(then: InputFile, now: InputFile) -> bool:
+    if then.modified is None or now.modified is None:
+        return False
+    # A store may list a time in milliseconds, and give whole seconds when asked about one object.
+    rounded = is_url(now.path) and not (then.modified % 1 and now.modified % 1)
+    return abs(now.modified - then.modified) >= 1 if rounded else now.modified != then.modified
+
+
+def _describe_if_there(path: str) -> InputFile | None:
+    return _describe(path) if os.path.exists(path) else None
 
 
 def _list_local(pattern: str, exclude: str | None) -> list[InputFile]:
@@ -89,7 +127,7 @@ def _list_local(pattern: str, exclude: str | None) -> list[InputFile]:
     if not matches:
         cause = "no file matches" if glob.has_magic(pattern) else "no such file or folder"
         raise InputError(f"{name_of(InputFile(pattern))}: {cause}; check the name")
-    seen: set[str] = set()
+    seen: set[Hashable] = set()
     paths = [_absolute(match) for match in matches]
     results = {folder for folder in _folders_above(paths) if _is_result(folder)}
     paths = [path for path in paths if not results or not results & _folders_above([path])]
@@ -107,11 +145,11 @@ def _folders_above(paths: list[str]) -> set[str]:
     return parents | set(map(os.path.dirname, parents))
 
 
-def _walk(path: str, excluded: str | None, seen: set[str]) -> Iterator[InputFile]:
-    real = os.path.realpath(path)
-    if real in seen or (excluded and os.path.join(real, "").startswith(excluded)):
+def _walk(path: str, excluded: str | None, seen: set[Hashable]) -> Iterator[InputFile]:
+    real, identity = os.path.realpath(path), _identity(path)
+    if identity in seen or (excluded and os.path.join(real, "").startswith(excluded)):
         return
-    seen.add(real)
+    seen.add(identity)
     if not os.path.isdir(path):
         yield _describe(path)
     elif not _is_result(path):
@@ -154,11 +192,13 @@ def unreadable(file: InputFile, error: Exception) -> InputError:
 
 
 def _list_remote(pattern: str, exclude: str | None) -> list[InputFile]:
-    found = _match(pattern)
+    try:
+        found = remote.matching(pattern)
+    except OSError as error:
+        raise unreadable(InputFile(pattern), error) from error
     if [file.path for file in found] == [pattern]:
         return found
-    found = found or _match(pattern.rstrip("/") + "/**")
-    fixed = re.split(r"[*?\[]", pattern)[0].rfind("/")
+    fixed = remote.fixed_part(pattern).rfind("/")
     paths = {file.path for file in found}
     results = {run[1] for path in paths if (run := re.match(f"(.*/){RUN_FOLDER.pattern}/", path))}
     passed_over = [folder for folder in results if folder + MANIFEST in paths]
@@ -169,41 +209,3 @@ def _list_remote(pattern: str, exclude: str | None) -> list[InputFile]:
         for file in found
         if not file.path.startswith(tuple(passed_over)) and "/." not in file.path[fixed:]
     ]
-
-
-def _match(pattern: str) -> list[InputFile]:
-    try:
-        system = file_systems().get_filesystem(pattern)
-        if glob.has_magic(pattern) and system.exists(pattern):
-            matches = [system.metadata(pattern)]
-        else:
-            matches = system.match([pattern])[0].metadata_list
-        if system.has_dirs():
-            matches = [file for match in matches for file in _files_within(system, match)]
-    except ValueError as error:
-        if str(error).endswith("is not set"):
-            raise UsageError(f"{pattern} needs --hdfs_host, --hdfs_port and --hdfs_user") from None
-        raise InputError(
-            f"{pattern}: no file system for this kind of URL is installed; install "
-            "peelcount[gcp], peelcount[aws] or peelcount[hdfs], or download the file"
-        ) from error
-    except OSError as error:
-        raise unreadable(InputFile(pattern), error) from error
-    return [
-        InputFile(match.path, match.size_in_bytes, match.last_updated_in_seconds)
-        for match in sorted(matches, key=lambda match: match.path)
-        if not match.path.endswith("/")
-    ]
-
-
-def _files_within(system: Any, match: Any) -> list[Any]:
-    """HDFS lists a folder as if it were an empty file, and lists one level only."""
-    if match.size_in_bytes:
-        return [match]
-    try:
-        inside = system.match([f"{match.path.rstrip('/')}/*"])[0].metadata_list
-    except OSError as error:
-        if "is not a directory" not in str(error):
-            raise
-        return [match]
-    return [file for inner in inside for file in _files_within(system, inner)]

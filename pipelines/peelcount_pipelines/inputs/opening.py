@@ -81,11 +81,15 @@ def _open_handle(path: str) -> Any:
 
         return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
     handle = io.FileIO(0, closefd=False) if path == STANDARD_INPUT else io.FileIO(path)
+    widen_pipe(handle)
+    return handle
+
+
+def widen_pipe(handle: Any) -> None:
     with suppress(ImportError, AttributeError, OSError):  # Only for a pipe, and only on Linux.
         import fcntl
 
         fcntl.fcntl(handle, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
-    return handle
 
 
 class _RawFile(io.BufferedReader):
@@ -125,17 +129,22 @@ def _head(file: InputFile) -> bytes:
 
 
 @contextmanager
-def open_input(file: InputFile, threads: int = 1) -> Iterator[InputStream]:
-    """The file's content: decompressed, in UTF-8 if it was wide text, with no byte-order mark."""
+def open_input(
+    file: InputFile, threads: int = 1, alignments: bool = False
+) -> Iterator[InputStream]:
+    """The file's content: decompressed, in UTF-8 if it was wide text, with no byte-order mark.
+
+    Binary formats are refused by name, but for BAM and CRAM if the caller takes `alignments`.
+    """
     with _StoredBytes(file) as stored:
         try:
-            yield _content(stored, name_of(file), threads)
+            yield _content(stored, name_of(file), threads, alignments)
         except InputError:
             check_unchanged(file)  # A change explains a bad record.
             raise
 
 
-def _content(stored: _StoredBytes, name: str, threads: int) -> InputStream:
+def _content(stored: _StoredBytes, name: str, threads: int, alignments: bool) -> InputStream:
     def position() -> int:
         return stored.consumed
 
@@ -148,6 +157,8 @@ def _content(stored: _StoredBytes, name: str, threads: int) -> InputStream:
             )
         stream = InputStream(decompressed(stream, compression, name, threads), position)
         stream.decompressed = True
+    if alignments and signatures.alignment_format(head) in ("BAM", "CRAM"):
+        return stream
     if foreign := signatures.foreign_format(head):
         raise InputError(f"{name}: this is {foreign}")
     if encoding := signatures.wide_encoding(head):

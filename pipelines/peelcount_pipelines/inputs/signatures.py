@@ -21,7 +21,13 @@ _ENCODINGS = {
     "utf-16-be": rb"(\0[\t\n\r -~]){3}",
 }
 _UNPACK = "unpack it and name the files inside"
-_TO_FASTQ = "convert it with `samtools fastq`, which can be piped to `-`"
+_BAM, _CRAM = rb"BAM\x01", rb"CRAM[\x01-\x04]"
+# A line of the header or, where there is none, a record's fields up to its alignment.
+_SAM = (
+    rb"[\r\n]*(@(HD|SQ|RG|PG)\t[A-Za-z]{2}:|@CO\t[^\n]*\n(@|[^\n]*\t)"
+    rb"|[^\s>@]+\t\d+\t\S+\t\d+\t\d+\t(\*\t|\d+[MIDNSHP=X]))"
+)
+_FOR_READS = "give it where reads are asked for"
 _FOREIGN = {
     f"a zip archive or a spreadsheet; {_UNPACK}, or save it as text": rb"PK(\x03\x04|\x05\x06)",
     f"a tar archive; {_UNPACK}": rb".{257}ustar(\0|  \0)",
@@ -30,8 +36,8 @@ _FOREIGN = {
     "compressed with LZ4; pipe `lz4 -dc` to `-`": rb"\x04\x22\x4d\x18",
     "compressed with Unix compress; pipe `zcat` to `-`": rb"\x1f\x9d",
     "compressed with legacy LZMA; pipe `xz -dc` to `-`": rb"\x5d\0\0",
-    f"a BAM file; {_TO_FASTQ}": rb"BAM\x01",
-    f"a CRAM file; {_TO_FASTQ}": rb"CRAM[\x01-\x04]",
+    f"a BAM file; {_FOR_READS}": _BAM,
+    f"a CRAM file; {_FOR_READS}": _CRAM,
     "an SRA archive; convert it with `fasterq-dump`": rb"NCBI\.sra",
     "a 2bit genome; convert it with `twoBitToFa`": rb"\x43\x27\x41\x1a|\x1a\x41\x27\x43",
     "an HDF5 file, such as FAST5; export or basecall it first": rb"\x89HDF\r\n",
@@ -54,8 +60,12 @@ def wide_encoding(head: bytes) -> str | None:
     return _first_match(_ENCODINGS, head)
 
 
+def alignment_format(head: bytes) -> str | None:
+    return _first_match({"BAM": _BAM, "CRAM": _CRAM, "SAM": _SAM}, head)
+
+
 def foreign_format(head: bytes) -> str | None:
-    """For a format that no reader takes: what it is, and the remedy."""
+    """For a format that is no text: what it is, and the remedy."""
     return _first_match(_FOREIGN, head)
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from threading import Event
 from typing import TYPE_CHECKING
 
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from peelcount_pipelines.jobs.runners import Runner
 
 SIDECAR_POOL = "localhost:50000"  # Beside each task manager, as in deploy/.
+FLINK_VERSION = "1.20"  # As in deploy/. A cluster is asked for its own.
+_RETRIES, _STREAM_RETRIES = 2, 1000
 _WAYS_TO_INSTALL = ("sdk_container_image", "extra_package", "extra_packages", "setup_file")
 # Flink's start scripts open these to it; Beam starts the job server without them.
 _JAVA_PACKAGES = (
@@ -50,15 +54,35 @@ def default_options(runner: Runner) -> list[str]:
         return ["--no_save_main_session"]
     if runner.engine != "flink":
         return []
-    options = ["--number_of_execution_retries=2"]
+    # Flink counts a stream's retries over its whole life, and a batch job ignores this option.
+    retries = _STREAM_RETRIES if runner.given("checkpointing_interval") else _RETRIES
+    options = [f"--number_of_execution_retries={retries}", f"--flink_version={FLINK_VERSION}"]
     if is_on_this_machine(runner):
-        slots = runner.value("parallelism") or available_cores()
+        slots = _slots(runner)
         options += [f"--parallelism={slots}", f"--sdk_worker_parallelism={slots}"]
         return options + [f"--job_server_jvm_properties={flag}" for flag in FLINK_JVM_FLAGS]
+    if not runner.given("job_endpoint", "output_executable_path"):
+        # The other way needs Java here, a jar that fits the cluster, and a command that waits.
+        options.append("--flink_submit_uber_jar")
     options.append("--sdk_worker_parallelism=0")  # As many as suit each machine.
     if not runner.given("environment_type", "environment_config", "sdk_container_image"):
         options += ["--environment_type=EXTERNAL", f"--environment_config={SIDECAR_POOL}"]
     return options
+
+
+def _slots(runner: Runner) -> int:
+    return int(runner.value("parallelism") or available_cores())
+
+
+def _local_flink_config(slots: int) -> str:
+    """Each shuffle wants about three buffers of 32 KiB for each pair of slots; Flink has 2,048."""
+    network = max(64, slots * slots // 2)
+    return (
+        f"taskmanager.memory.network.min: {network}m\n"
+        f"taskmanager.memory.network.max: {network}m\n"
+        "restart-strategy.type: fixed-delay\n"
+        f"restart-strategy.fixed-delay.attempts: {_RETRIES}\n"
+    )
 
 
 def check_options(runner: Runner) -> None:
@@ -70,7 +94,15 @@ def check_options(runner: Runner) -> None:
             "Dataflow's workers lack peelcount; name the image that deploy/Dockerfile builds "
             "with --sdk_container_image"
         )
+    if runner.given("shutdown_sources_after_idle_ms") and runner.given("checkpointing_interval"):
+        print(
+            "peelcount: warning: --shutdown_sources_after_idle_ms runs from the job's start, not "
+            "from the last file, and checkpoints may stop after it",
+            file=sys.stderr,
+        )
     if is_on_this_machine(runner):
+        if runner.given("savepoint_path"):
+            raise UsageError("only a cluster restores a savepoint; name one with --flink_master")
         if not runner.waits:
             raise UsageError(
                 "this engine ends with the command, which must therefore wait for the job; "
@@ -86,10 +118,14 @@ def check_options(runner: Runner) -> None:
 def engine_options(runner: Runner, quiet: bool, lost: Event | None = None) -> Iterator[list[str]]:
     """All options of a job. Workers that they name run until the block ends."""
     options = [*default_options(runner), *runner.options]
-    if not is_on_this_machine(runner) or runner.given("environment_type"):
-        yield options
-        return
-    from peelcount_pipelines.jobs.workers import WorkerPool
+    with ExitStack() as stack:
+        local = is_on_this_machine(runner)
+        if local and runner.engine == "flink" and not runner.given("flink_conf_dir"):
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="peelcount-"))
+            Path(folder, "config.yaml").write_text(_local_flink_config(_slots(runner)))
+            options.append(f"--flink_conf_dir={folder}")
+        if local and not runner.given("environment_type"):
+            from peelcount_pipelines.jobs.workers import WorkerPool
 
-    with WorkerPool(quiet, lost).serving() as pool:
-        yield options + pool
+            options += stack.enter_context(WorkerPool(quiet, lost).serving())
+        yield options

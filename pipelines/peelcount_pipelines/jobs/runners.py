@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,7 +16,8 @@ from peelcount_pipelines.beam_setup import (
     quiet_logs,
     shorten_sampling_period,
 )
-from peelcount_pipelines.jobs.engines import check_options, engine_options
+from peelcount_pipelines.jobs.beam_options import check_flags, check_values
+from peelcount_pipelines.jobs.engines import check_options, engine_options, is_on_this_machine
 from peelcount_pipelines.jobs.failures import JobFailed, as_ours, cause_of, not_started
 
 ATTEMPTS = 3
@@ -74,8 +74,9 @@ class Runner:
 
     def check(self) -> None:
         """Refuse wrong options before any file is touched."""
-        check_options(self)
+        check_flags(self.engine, self.options)
         self.prepare_file_systems()
+        check_options(self)
 
     def prepare_file_systems(self) -> None:
         """Let this process see options such as `--hdfs_host` before there is a pipeline."""
@@ -84,7 +85,7 @@ class Runner:
                 from apache_beam.io.filesystems import FileSystems
                 from apache_beam.options.pipeline_options import PipelineOptions
 
-                _refuse_unknown(self.options)
+                check_values(self.options)
                 FileSystems.set_options(PipelineOptions(list(self.options)))
 
     def run(self, build: Callable[[Any], object]) -> None:
@@ -122,7 +123,7 @@ class Runner:
             if self.engine == "prism" and self.waits:
                 _wait_unless_lost(result, lost)
             elif self.waits:
-                _wait_for(result)
+                _wait_for(result, is_on_this_machine(self))
 
     def _new_pipeline(self, options: list[str]) -> Any:
         import apache_beam as beam
@@ -131,22 +132,31 @@ class Runner:
 
         if self.dry_run:  # Never left to `check` alone: another runner would really run.
             check_options(self)
-        if self.options:
-            _refuse_unknown(self.options)
         if self.engine == "fnapi":
             shorten_sampling_period()
         try:
+            if self.engine == "flink":
+                from peelcount_pipelines.jobs.flink import FlinkRunner
+
+                return beam.Pipeline(FlinkRunner(), PipelineOptions(options))
             return beam.Pipeline(create_runner(self.name), PipelineOptions(options))
         except (ValueError, ImportError) as error:
             raise UsageError(f"--runner {self.name}: {' '.join(str(error).split())}") from None
 
 
-def _wait_for(result: Any) -> None:
+def _wait_for(result: Any, ends_with_us: bool = True) -> None:
     try:
         state = result.wait_until_finish()
     except KeyboardInterrupt:
-        with suppress(Exception):  # Or it would run on, and publish a result later.
-            result.cancel()
+        try:
+            result.cancel()  # Or it would run on, and publish a result later.
+        except Exception as error:
+            if not ends_with_us:
+                print(
+                    f"peelcount: warning: the job could not be cancelled ({cause_of(error)}), and "
+                    "may run on; cancel it in the runner's console",
+                    file=sys.stderr,
+                )
         raise
     except Exception as error:
         if "in state CANCELLED" not in str(error):
@@ -175,29 +185,3 @@ def _wait_unless_lost(result: Any, lost: Event) -> None:
         raise
     finally:
         ended.set()
-
-
-def _refuse_unknown(words: Sequence[str]) -> None:
-    """Beam passes over an option that it does not know, so a typing slip would go unseen."""
-    from apache_beam.options.pipeline_options import PipelineOptions
-
-    groups = PipelineOptions.__subclasses__()
-    known = {flag for group in groups for flag in _checked_flags(group, words)}
-    # A remote runner may know more options; like Beam's, theirs are spelt with underscores.
-    flags = [word.partition("=")[0] for word in words if word.startswith("-")]
-    unknown = [flag for flag in flags if flag not in known and "_" not in flag]
-    if unknown or not words[0].startswith("-"):
-        raise UsageError(f"unrecognized argument: {(unknown or words)[0]}; see --help")
-
-
-def _checked_flags(group: Any, words: Sequence[str]) -> list[str]:
-    """The flags of one group of options. Beam would answer a wrong value with a page of usage."""
-    from apache_beam.options.pipeline_options import _BeamArgumentParser
-
-    parser = _BeamArgumentParser(add_help=False, conflict_handler="resolve", exit_on_error=False)
-    group._add_argparse_args(parser)
-    try:
-        parser.parse_known_args(list(words))
-    except argparse.ArgumentError as error:
-        raise UsageError(str(error)) from None
-    return list(parser._option_string_actions)

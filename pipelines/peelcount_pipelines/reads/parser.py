@@ -25,7 +25,6 @@ END_OF_RECORD = ord("\n")
 
 _FIX = "fix or remove this record"
 _NOT_READS = {
-    rb"@(HD|SQ|RG|PG|CO)\t[A-Za-z]{2}:": "a SAM file; convert it with `samtools fastq`",
     rb"(?i)<(!doctype|html|\?xml|head|body)": "a web page or XML; check that the download worked",
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
     rb"LOCUS  |ID   ": "a GenBank or EMBL file; export it as FASTA",
@@ -44,6 +43,8 @@ class Columns(NamedTuple):
 
 class Parser:
     """Parses one file, or a byte range of one. Columns are valid only until the next block."""
+
+    skipped = 0
 
     def __init__(self, name: str, whole_records: bool = False) -> None:
         self._name = name
@@ -67,6 +68,10 @@ class Parser:
     def is_fastq(self) -> bool:
         return bool(self._state["marker"] == FASTQ)
 
+    @property
+    def lacks_scores(self) -> bool:
+        return bool(self._state["marker"] == FASTA)
+
     def start_at(self, offset: int, fastq: bool, mid_line: bool) -> None:
         """Begin inside a file: at a FASTQ record, or anywhere in FASTA but within a title."""
         self._first_byte = offset
@@ -87,6 +92,10 @@ class Parser:
                     stream.check_ahead()
                 raise
             yield columns
+
+    def all_columns(self, stream: Any) -> Iterator[Columns]:
+        yield from self.blocks(stream)
+        yield self.finish()
 
     def feed(self, text: np.ndarray) -> Columns:
         if len(self._columns.bases) < len(text):

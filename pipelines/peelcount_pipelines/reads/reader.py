@@ -36,6 +36,8 @@ _Batch = tuple[list[np.ndarray], InputTally]
 @dataclass(frozen=True)
 class KmerReader:
     codec: KmerCodec
+    min_quality: int | None = None
+    reference: str | None = None  # The FASTA file that a CRAM needs.
 
     def split(self, file: InputFile, split_bytes: int) -> list[Split]:
         """Ranges of about `split_bytes` or, if the file cannot be split, the whole of it."""
@@ -59,7 +61,10 @@ class KmerReader:
         from peelcount_pipelines.reads.segments import read_segments
 
         for in_turns, group in groupby(splits, _is_large_and_compressed):
-            sources = (read_segments(split, self.codec.k, threads) for split in group)
+            sources = (
+                read_segments(split, self.codec.k, threads, self.min_quality, self.reference)
+                for split in group
+            )
             if in_turns and threads > 1:
                 sources = (run_ahead(source, depth=2) for source in sources)
             yield from interleave(sources, _FILES_AT_ONCE if in_turns else 1)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
 
 from peelcount_pipelines.inputs.background import run_ahead
 from peelcount_pipelines.inputs.chunks import InputFile
-from peelcount_pipelines.inputs.files import name_of
-from peelcount_pipelines.inputs.opening import open_input
-from peelcount_pipelines.reads.parser import END_OF_RECORD, Columns, Parser
+from peelcount_pipelines.reads.parser import END_OF_RECORD, Columns
+from peelcount_pipelines.reads.sources import open_reads
 
 BATCH_BYTES = 4 << 20
 
@@ -52,31 +51,30 @@ def _entry(column: np.ndarray, offsets: np.ndarray, record: int) -> bytes:
     return column[offsets[record] : offsets[record + 1] - 1].tobytes()
 
 
-def read_records(file: InputFile, threads: int = 1) -> Generator[RecordBatch, None, None]:
+def read_records(
+    file: InputFile, threads: int = 1, reference: str | None = None
+) -> Generator[RecordBatch, None, None]:
     """The file's records in order, a few megabytes or one long record at a time. None is empty."""
-    batches = _batches(file, threads)
+    batches = _batches(file, threads, reference)
     return run_ahead(batches) if threads > 1 else batches
 
 
-def _batches(file: InputFile, threads: int) -> Generator[RecordBatch, None, None]:
-    parser = Parser(name_of(file), whole_records=True)
+def _batches(
+    file: InputFile, threads: int, reference: str | None
+) -> Generator[RecordBatch, None, None]:
     held = [bytearray() for _ in Columns._fields]
     position = 0
-    with open_input(file, threads) as stream:
-
-        def blocks() -> Iterator[tuple[Columns, bool]]:
-            yield from ((columns, False) for columns in parser.blocks(stream))
-            yield parser.finish(), True
-
-        for columns, last in blocks():
+    with open_reads(file, threads, True, reference) as (parser, blocks, stream):
+        for columns in blocks:
             for pending, column in zip(held, columns, strict=True):
                 pending += column.data
             closing_column = columns.qualities if parser.is_fastq else columns.bases
-            due = sum(map(len, held)) >= BATCH_BYTES and END_OF_RECORD in closing_column
-            if due or (last and held[0]):
+            if sum(map(len, held)) >= BATCH_BYTES and END_OF_RECORD in closing_column:
                 batch, held = _take_whole(held, parser.is_fastq, stream.raw_position - position)
                 position += batch.bytes_read
                 yield batch
+        if held[0]:
+            yield _take_whole(held, parser.is_fastq, stream.raw_position - position)[0]
 
 
 def _take_whole(

@@ -9,9 +9,12 @@ import numpy as np
 
 from peelcount_pipelines.inputs.chunks import InputFile, InputTally, Split
 from peelcount_pipelines.inputs.files import name_of
-from peelcount_pipelines.inputs.opening import open_input, open_raw
-from peelcount_pipelines.reads.parser import END_OF_RECORD, Parser
+from peelcount_pipelines.inputs.opening import open_raw
+from peelcount_pipelines.reads.bam import BamParser
+from peelcount_pipelines.reads.parser import END_OF_RECORD, Columns, Parser
+from peelcount_pipelines.reads.quality import QualityMask
 from peelcount_pipelines.reads.ranges import Format, find_cut, splittable_format
+from peelcount_pipelines.reads.sources import open_reads
 
 _NO_BASES = np.empty(0, np.uint8)
 _SAMPLED_BASES = 4096
@@ -22,7 +25,9 @@ class Segment(NamedTuple):
     tally: InputTally
 
 
-def read_segments(split: Split, k: int, threads: int) -> Generator[Segment, None, None]:
+def read_segments(
+    split: Split, k: int, threads: int, min_quality: int | None = None, reference: str | None = None
+) -> Generator[Segment, None, None]:
     file = split.file
     whole = split.start == 0 and (split.end is None or split.end >= (file.size or 0))
     kind = None if whole else splittable_format(file)
@@ -31,29 +36,33 @@ def read_segments(split: Split, k: int, threads: int) -> Generator[Segment, None
     elif not kind:
         return  # The range that holds the first byte reads all of such a file.
     overlap, sampled = _NO_BASES, split.start > 0
-    for piece, tally in _range_pieces(split, kind, k) if kind else _file_pieces(file, threads):
+    if kind:
+        pieces = _range_pieces(split, kind, k, min_quality)
+    else:
+        pieces = _file_pieces(file, threads, min_quality, reference)
+    for piece, tally in pieces:
         if not sampled and len(piece):
-            tally.warnings, sampled = _alphabet_warnings(file, piece), True
+            tally.warnings += _alphabet_warnings(file, piece)
+            sampled = True
         bases = np.concatenate((overlap, piece))
         overlap = bases[max(0, len(bases) - k + 1) :]
         yield Segment(bases, tally)
 
 
-def _file_pieces(file: InputFile, threads: int) -> Iterator[Segment]:
-    parser = Parser(name_of(file))
-    meter = _Meter(parser)
-    with open_input(file, threads) as stream:
-        for columns in parser.blocks(stream):
-            yield Segment(columns.bases, meter.advance(stream.raw_position))
-        parser.finish()
-        yield Segment(_NO_BASES, meter.advance(stream.raw_position))
+def _file_pieces(
+    file: InputFile, threads: int, min_quality: int | None, reference: str | None
+) -> Iterator[Segment]:
+    with open_reads(file, threads, min_quality is not None, reference) as (parser, blocks, stream):
+        cutter = _Cutter(file, parser, min_quality)
+        for columns in blocks:
+            yield cutter.piece(columns, stream.raw_position)
 
 
-def _range_pieces(split: Split, kind: Format, k: int) -> Iterator[Segment]:
+def _range_pieces(split: Split, kind: Format, k: int, min_quality: int | None) -> Iterator[Segment]:
     """A range of FASTA owns the k-mers that start in it, and reads on to complete the last."""
     size = split.file.size or 0
-    parser = Parser(name_of(split.file))
-    meter = _Meter(parser)
+    parser = Parser(name_of(split.file), whole_records=min_quality is not None)
+    cutter = _Cutter(split.file, parser, min_quality)
     with open_raw(split.file) as raw:
         first, last = (find_cut(raw, kind, offset, size) for offset in (split.start, split.end))
         if first.offset >= last.offset:
@@ -62,7 +71,7 @@ def _range_pieces(split: Split, kind: Format, k: int) -> Iterator[Segment]:
             parser.start_at(first.offset, kind == "fastq", first.mid_line)
         raw.seek(first.offset)
         for columns in parser.blocks(raw, last.offset - first.offset):
-            yield Segment(columns.bases, meter.advance(raw.tell() - first.offset))
+            yield cutter.piece(columns, raw.tell() - first.offset)
         if last.offset == size:
             parser.finish()
             return
@@ -78,19 +87,27 @@ def _overhang(parser: Parser, raw: BinaryIO, wanted: int) -> np.ndarray:
     return bases[:wanted]
 
 
-class _Meter:
-    """Turns a parser's running totals into the tally of each piece."""
+class _Cutter:
+    """Turns a parser's columns and running totals into the bases and the tally of each piece."""
 
-    def __init__(self, parser: Parser) -> None:
+    def __init__(
+        self, file: InputFile, parser: Parser | BamParser, min_quality: int | None
+    ) -> None:
         self._parser = parser
-        self._totals = (0, 0, 0)
+        self._mask = None if min_quality is None else QualityMask(name_of(file), min_quality)
+        self._totals = (0, 0, 0, 0)
 
-    def advance(self, position: int) -> InputTally:
-        before, self._totals = self._totals, (self._parser.records, self._parser.bases, position)
-        records, bases, stored = (
+    def piece(self, columns: Columns, position: int) -> Segment:
+        parser, before = self._parser, self._totals
+        self._totals = (parser.records, parser.skipped, parser.bases, position)
+        records, skipped, bases, stored = (
             now - then for now, then in zip(self._totals, before, strict=True)
         )
-        return InputTally(records=records, bases=bases, bytes_read=stored)
+        tally = InputTally(records=records, skipped=skipped, bases=bases, bytes_read=stored)
+        if not self._mask:
+            return Segment(columns.bases, tally)
+        tally.warnings = self._mask.warnings(columns)
+        return Segment(self._mask.masked(columns, parser.lacks_scores), tally)
 
 
 def _alphabet_warnings(file: InputFile, bases: np.ndarray) -> list[str]:

@@ -18,7 +18,7 @@ from peelcount_pipelines.inputs.streams import InputStream
 
 _HEAD_BYTES = 1 << 16
 # A table's header may begin with @ too (@timestamp), but its rows are not letters alone.
-_READS = re.compile(rb"[>;]|@(HD|SQ)\t|@.*(\n|\Z)([A-Za-z.*-]*[ \t]*(\n|\Z)|.*\n\+)")
+_READS = re.compile(rb"[>;]|@.*(\n|\Z)([A-Za-z.*-]*[ \t]*(\n|\Z)|.*\n\+)")
 _BLANK = b" \t\r\n\xef\xbb\xbf\xff\xfe"  # And byte-order marks.
 
 
@@ -31,8 +31,11 @@ def sniffed(files: list[InputFile]) -> Iterator[tuple[bool, list[InputFile]]]:
             if file.size is None:
                 head, files[index] = stack.enter_context(_relayed(file))
             else:
-                with open_input(file) as stream:
+                with open_input(file, alignments=True) as stream:
                     head = stream.read(_HEAD_BYTES)
+            if signatures.alignment_format(head):
+                head = b""
+                break
             if head := head.replace(b"\0", b"").lstrip(_BLANK):
                 break
         yield not head or bool(_READS.match(b"\n".join(head.splitlines()))), files

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from peelcount_pipelines.inputs.files import name_of
 from peelcount_pipelines.reads.records import RecordBatch, read_records
 from peelcount_pipelines.tools import record_kernels
 from peelcount_pipelines.tools.lines import Text
-from peelcount_pipelines.tools.record_kernels import MARKED_MATES, STRANGERS
+from peelcount_pipelines.tools.record_kernels import MARKED_MATES, NUMBERED, SAME_NAME, STRANGERS
 
 _MARKS_BYTES = 5  # What a written record has beside its columns: @, +, and their line feeds.
 
@@ -40,50 +42,85 @@ class Fragments:
         return out[: record_kernels.write_records(*columns, rows, lengths, out)].data
 
 
-def read_fragments(files: Sequence[InputFile], pairing: str, threads: int) -> Iterator[Fragments]:
+def read_fragments(
+    files: Sequence[InputFile], pairing: str, threads: int, reference: str | None = None
+) -> Iterator[Fragments]:
     """Two files hold mates. In one, `pairing` is "interleaved", "single" or, by titles, "auto"."""
     if len(files) == 2:
-        return _from_two(files, threads)
+        return _from_two(files, threads, reference)
+    batches = read_records(files[0], threads, reference)
     if pairing == "single":
-        batches = read_records(files[0], threads)
         return (Fragments(reads, np.arange(len(reads) + 1)) for reads in batches)
-    return _from_one(files[0], pairing == "interleaved", threads)
+    return (_all_paired if pairing == "interleaved" else _by_titles)(batches, name_of(files[0]))
 
 
-def _from_one(file: InputFile, all_paired: bool, threads: int) -> Iterator[Fragments]:
+def _all_paired(batches: Iterator[RecordBatch], name: str) -> Iterator[Fragments]:
     held, done = None, 0  # A batch's last read may have its mate in the next.
-    for reads in read_records(file, threads):
+    for reads in batches:
         reads = _joined(held, reads) if held else reads
-        related = _relations(reads)
-        if all_paired:
-            if (pair := _first_mismatch(related)) is not None:
-                place = f"{name_of(file)}, records {done + 2 * pair + 1:,} and the next"
-                raise _not_mates(place, reads, pair)
-            bounds = np.arange(0, len(reads) + 1, 2)
-        else:
-            mated = related == MARKED_MATES
-            mated[1:] &= ~mated[:-1]
-            bounds = np.flatnonzero(~np.concatenate([[False], mated, [False]]))
-            bounds = bounds[:-1] if bounds[-1] - bounds[-2] == 1 else bounds
-        whole = int(bounds[-1])
+        if (pair := _first_mismatch(_relations(reads))) is not None:
+            raise _not_mates(f"{name}, records {done + 2 * pair + 1:,} and the next", reads, pair)
+        whole = len(reads) // 2 * 2
         held, done = _slice(reads, whole, len(reads)), done + whole
         if whole:
-            yield Fragments(_slice(reads, 0, whole), bounds)
-    if held and all_paired:
+            yield Fragments(_slice(reads, 0, whole), np.arange(0, whole + 1, 2))
+    if held:
         raise InputError(
-            f"{name_of(file)}, record {done + 1:,}: the last read has no mate; "
+            f"{name}, record {done + 1:,}: the last read has no mate; "
             "copy the file again if it was cut short, or leave out --interleaved"
         )
-    if held:
-        yield Fragments(held, np.arange(2))
 
 
-def _from_two(files: Sequence[InputFile], threads: int) -> Iterator[Fragments]:
+def _by_titles(batches: Iterator[RecordBatch], name: str) -> Iterator[Fragments]:
+    """Whether two reads are mates depends on the next, so a batch's last two wait for it."""
+    held, before = None, STRANGERS
+    lone = np.zeros(2, np.int64)
+    for batch in chain(batches, [None]):
+        if not (reads := _joined(held, batch) if held and batch else batch or held):
+            break
+        related = np.concatenate([[before], _relations(reads), [STRANGERS]])
+        bounds = np.flatnonzero(~np.concatenate([[False], _mated(related), [False]]))
+        if batch:
+            bounds = bounds[: np.searchsorted(bounds, len(reads) - 2) + 1]
+        whole = int(bounds[-1])
+        held, before = _slice(reads, whole, len(reads)), related[whole]
+        if whole:
+            lone += _marked(reads, bounds[:-1][np.diff(bounds) == 1])
+            yield Fragments(_slice(reads, 0, whole), bounds)
+    if lone.all():
+        logging.getLogger("peelcount").warning(
+            "%s: %s reads marked /1 or /2 have no mate beside them, and were judged alone; if the "
+            "file is sorted by position, pass it through `samtools collate`, or else add --single",
+            name,
+            f"{lone.sum():,}",
+        )
+
+
+def _mated(related: np.ndarray) -> np.ndarray:
+    """For all but the first and last relation. A third read of the name or series is no mate."""
+    inner, around = related[1:-1], np.maximum(related[:-2], related[2:])
+    mated = inner == MARKED_MATES
+    mated[1:] &= ~mated[:-1]
+    mated |= (inner == SAME_NAME) & (around < SAME_NAME)
+    return mated | (inner == NUMBERED) & (around == STRANGERS)
+
+
+def _marked(reads: RecordBatch, rows: np.ndarray) -> list[int]:
+    """How many of these reads' titles end in /1, and how many in /2."""
+    ends = reads.title_offsets[rows + 1]
+    ends = ends[ends > 2]
+    numbers = reads.titles[ends[reads.titles[ends - 3] == ord("/")] - 2]
+    return [int(np.count_nonzero(numbers == mate)) for mate in b"12"]
+
+
+def _from_two(
+    files: Sequence[InputFile], threads: int, reference: str | None
+) -> Iterator[Fragments]:
     names, done = [name_of(file) for file in files], 0
     left = right = None
     with (
-        closing(read_records(files[0], threads)) as lefts,
-        closing(read_records(files[1], threads)) as rights,
+        closing(read_records(files[0], threads, reference)) as lefts,
+        closing(read_records(files[1], threads, reference)) as rights,
     ):
         while True:
             left, right = left or next(lefts, None), right or next(rights, None)
@@ -116,7 +153,7 @@ def _relations(reads: RecordBatch) -> np.ndarray:
 
 
 def _first_mismatch(related: np.ndarray) -> int | None:
-    strangers = np.flatnonzero(related[::2] == STRANGERS)
+    strangers = np.flatnonzero(related[::2] < NUMBERED)
     return int(strangers[0]) if len(strangers) else None
 
 

@@ -46,13 +46,13 @@ class Normalizer:
 
     @staticmethod
     def sized_for(
-        cutoff: int, files: Sequence[InputFile], codec: KmerCodec, threads: int
+        cutoff: int, files: Sequence[InputFile], reader: KmerReader, threads: int
     ) -> Normalizer:
         """Files are read once more, to estimate their distinct k-mers. A pipe cannot be."""
         counters = PIPE_COUNTERS
         if all(file.size is not None for file in files):
             sampler = Sampler(_SAMPLE_KEYS)
-            for chunk in KmerReader(codec).read(map(Split, files), threads):
+            for chunk in reader.read(map(Split, files), threads):
                 sampler.add(HashedKeys.of(chunk.keys))
             counters = max(int(_COUNTERS_PER_KMER * sampler.sample().distinct), _LEAST_COUNTERS)
         nbytes = counters * np.min_scalar_type(cutoff).itemsize

@@ -30,10 +30,11 @@ def kmer_codec(result: Result, use: str) -> KmerCodec:
     return result.codec
 
 
-def kmers_of(file: InputFile, codec: KmerCodec) -> Iterator[Asked]:
+def kmers_of(file: InputFile, codec: KmerCodec, reference: str | None = None) -> Iterator[Asked]:
     from peelcount_pipelines.reads.reader import KmerReader
 
-    return (Asked(chunk.keys) for chunk in KmerReader(codec).read([Split(file)]))
+    reader = KmerReader(codec, reference=reference)
+    return (Asked(chunk.keys) for chunk in reader.read([Split(file)]))
 
 
 def answers(

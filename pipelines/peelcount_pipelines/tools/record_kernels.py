@@ -13,16 +13,26 @@ _BEGINS_FORMULA = np.isin(np.arange(256), list(b"=+-@\t\r"))
 _NEEDS_QUOTES = np.isin(np.arange(256), list(b',;"\t\r'))
 _NEXT = uint64(1)
 
-STRANGERS, SAME_NAME, MARKED_MATES = range(3)
+# Two titles: unrelated; as r.2 and r.3; as r.1 and r.2; with one name; as r/1 and r/2.
+STRANGERS, IN_SERIES, NUMBERED, SAME_NAME, MARKED_MATES = range(5)
+
+
+@inline
+def _ends_in_digits(titles: np.ndarray, at: int) -> bool:
+    while _ZERO <= titles[at] <= _ZERO + 9:
+        at += 1
+    return titles[at] <= _SPACE
 
 
 @inline
 def _relation(titles: np.ndarray, first: int, second: int, end: int) -> int:
     """The titles start at `first` and `second`, and the second one's line feed is at `end`."""
-    same, name = 0, -1
+    same, name, stem = 0, -1, -1
     while titles[first + same] == titles[second + same] and second + same < end:
         if name < 0 and titles[first + same] <= _SPACE:
             name = same
+        if _BEFORE_MATE_NUMBER[titles[first + same]]:
+            stem = same + 1
         same += 1
     ours, theirs = titles[first + same], titles[second + same]
     if same and ours == _ONE and (theirs == _TWO or theirs == _THREE):  # noqa: SIM109
@@ -30,9 +40,13 @@ def _relation(titles: np.ndarray, first: int, second: int, end: int) -> int:
         ends = after <= _SPACE and titles[second + same + 1] <= _SPACE
         if (before == _SLASH and ends) or (name == same - 1 and after == _COLON):
             return MARKED_MATES
-        if ends and _BEFORE_MATE_NUMBER[before]:
-            return SAME_NAME
-    return SAME_NAME if name >= 0 or max(ours, theirs) <= _SPACE else STRANGERS
+        if ends and stem == same and name < 0:
+            return NUMBERED
+    if name >= 0 or max(ours, theirs) <= _SPACE:
+        return SAME_NAME
+    if stem > 0 and _ends_in_digits(titles, first + stem) & _ends_in_digits(titles, second + stem):
+        return IN_SERIES
+    return STRANGERS
 
 
 @kernel

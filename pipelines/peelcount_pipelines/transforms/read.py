@@ -14,6 +14,7 @@ from peelcount.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile, Reader, Split
 from peelcount_pipelines.inputs.feed import Feed
 from peelcount_pipelines.inputs.files import is_url, list_inputs
+from peelcount_pipelines.inputs.lists import expand_lists
 
 SPLIT_BYTES = 64 << 20
 _FILES_PER_TASK = 1000
@@ -64,7 +65,7 @@ class ReadFiles(beam.PTransform):
     ) -> None:
         super().__init__()
         several = [paths] if isinstance(paths, str | os.PathLike) else paths
-        names = [os.fspath(path) for path in several]
+        names = expand_lists(os.fspath(path) for path in several)
         self._patterns = [name if is_url(name) else _anchored(name) for name in names]
         self._reader, self._split_bytes, self._exclude = reader, split_bytes, exclude
 
@@ -107,15 +108,26 @@ class ReadFeed(beam.PTransform):
 
 
 class ReadKmers(ReadFiles):
-    """FASTQ or FASTA files -> batches of their k-mers."""
+    """FASTQ, FASTA, SAM, BAM or CRAM files -> batches of their k-mers."""
 
     def __init__(
-        self, paths: Paths, k: int = 21, canonical: bool = True, split_bytes: int = SPLIT_BYTES
+        self,
+        paths: Paths,
+        k: int = 21,
+        canonical: bool = True,
+        split_bytes: int = SPLIT_BYTES,
+        *,
+        min_quality: int | None = None,
+        reference: str | os.PathLike[str] | None = None,
     ) -> None:
+        from peelcount_pipelines.reads.quality import check_min_quality
         from peelcount_pipelines.reads.reader import KmerReader
 
+        check_min_quality(min_quality)
+        fasta = None if reference is None else os.fspath(reference)
+        fasta = fasta if fasta is None or is_url(fasta) else _anchored(fasta)
         self.codec = KmerCodec(k, canonical)
-        super().__init__(paths, KmerReader(self.codec), split_bytes)
+        super().__init__(paths, KmerReader(self.codec, min_quality, fasta), split_bytes)
 
 
 class ReadFlows(ReadFiles):
