@@ -61,7 +61,7 @@ def test_a_folder_is_counted_into_a_folder_which_is_then_queried_and_replaced(cl
     ],
 )
 def test_a_glob_means_what_it_does_on_a_disk(root, tmp_path, pattern):
-    names = ["a.fq", "run.txt", "run1/a.fq", "run1/d/b.fq", "run2/a.fq", "run2/d/e/c.fq", "sx/a.fq"]
+    names = ["a.fq", "run.txt", "run1/a.fq", "run1/d/b.fq", "run2/a.fq", "run2/d/[e]/c", "sx/a.fq"]
     for name in names:
         Bucket.files[f"{root}/g/{name}"] = READ
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

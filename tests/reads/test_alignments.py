@@ -81,7 +81,7 @@ def test_the_tools_take_a_cram(cli, sample, tmp_path):
     "saved",
     [
         lambda text: text[text.index(b"p0") :],
-        lambda text: b"\xef\xbb\xbf\n" + text.replace(b"\n", b"\r\n\r\n"),
+        lambda text: b"\xef\xbb\xbf\n" + text.replace(b"\n", b" \r\n \r\n"),
         lambda text: gzip.compress(text.decode().rstrip().encode("utf-16")),
     ],
     ids=["no header", "windows", "packed"],

@@ -91,8 +91,8 @@ def _files_within(system: Any, match: Any, steps: list[str]) -> list[Any]:
 
 def _files_below(system: Any, folder: str, steps: list[str]) -> list[Any] | None:
     """None if it is a file. Only names that fit `steps`, level by level, are looked into."""
-    try:
-        inside = system.match([f"{folder}/*"])[0].metadata_list
+    try:  # `match` would take a bracket in the folder's name for a pattern.
+        inside = list(system._list(folder + "/" * folder.endswith(":/")))
     except OSError as error:
         if "is not a directory" not in str(error):
             raise

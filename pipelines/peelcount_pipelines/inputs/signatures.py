@@ -24,7 +24,7 @@ _UNPACK = "unpack it and name the files inside"
 _BAM, _CRAM = rb"BAM\x01", rb"CRAM[\x01-\x04]"
 # A line of the header or, where there is none, a record's fields up to its alignment.
 _SAM = (
-    rb"[\r\n]*(@(HD|SQ|RG|PG)\t[A-Za-z]{2}:|@CO\t[^\n]*\n(@|[^\n]*\t)"
+    rb"\s*(@(HD|SQ|RG|PG)\t[A-Za-z]{2}:|@CO\t[^\n]*\n(@|[^\n]*\t)"
     rb"|[^\s>@]+\t\d+\t\S+\t\d+\t\d+\t(\*\t|\d+[MIDNSHP=X]))"
 )
 _FOR_READS = "give it where reads are asked for"

@@ -16,6 +16,7 @@ import threading
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -43,7 +44,6 @@ except pysam.SamtoolsError:
 """
 # Without any @SQ line htslib refuses aligned records, as `samtools view` prints them.
 _ANY_SEQUENCE = b"@SQ\tSN:peelcount-stand-in\tLN:1\n"
-_LINE_ENDS = re.compile(rb"[\r\n]+")
 
 
 def decoded_columns(
@@ -119,18 +119,17 @@ def _feed(
 
 
 def _sam_pieces(pieces: Iterator[bytes], name: str) -> Iterator[bytes]:
-    """The text with plain line feeds and no blank line, which htslib would refuse."""
+    """The text without blank lines or blanks at the ends of lines, which htslib would refuse."""
     yield _ANY_SEQUENCE
-    line_bytes = 0
-    for piece in pieces:
-        if b"\r" in piece or b"\n\n" in piece:
-            piece = _LINE_ENDS.sub(b"\n", piece)
-        piece = piece if line_bytes else piece.lstrip(b"\n")
-        end = piece.rfind(b"\n") + 1
-        line_bytes = len(piece) - end if end else line_bytes + len(piece)
-        if line_bytes > MAX_ALIGNMENT_BYTES:
+    line = bytearray()
+    for piece in chain(pieces, [b"\n"]):
+        if end := max(piece.rfind(b"\n"), piece.rfind(b"\r")) + 1:
+            lines = b"".join((line, piece[:end])).splitlines()
+            yield b"\n".join([*filter(None, map(bytes.strip, lines)), b""])
+            line.clear()
+        line += piece[end:]
+        if len(line) > MAX_ALIGNMENT_BYTES:
             raise InputError(f"{name}: a line has over {MAX_ALIGNMENT_BYTES:,} bytes; remove it")
-        yield piece
 
 
 def _diagnosis(kind: str, log: str, reference: str | None) -> str:
