@@ -25,7 +25,7 @@ with atheris.instrument_imports(
 ):
     from inputs.packers import PACKERS
     from peelcount.errors import InputError
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount_pipelines.inputs.chunks import Split
     from peelcount_pipelines.inputs.files import list_inputs
     from peelcount_pipelines.inputs.lists import expand_lists
@@ -71,7 +71,7 @@ def whole_records(file):
 
 
 def counted(codec, splits, min_quality=None):
-    chunks = list(reader.KmerReader(codec, min_quality).read(splits))
+    chunks = list(reader.KmerReader(codec, min_quality=min_quality).read(splits))
     return (
         [key for chunk in chunks for key in chunk.keys.to_list()],
         sum(chunk.tally.records for chunk in chunks),

@@ -5,7 +5,7 @@ import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
 from peelcount.errors import UsageError
-from peelcount.kmers import KmerCodec
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Split
 from peelcount_pipelines.reads import parser
 from peelcount_pipelines.reads.reader import KmerReader

@@ -16,7 +16,7 @@ from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_siz
 from peelcount_pipelines.cli.read_options import add_reference, checked_reference
 
 if TYPE_CHECKING:
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount.store.stored import StoredWindow
     from peelcount_pipelines.inputs.chunks import InputFile
     from peelcount_pipelines.tools.selection import ReadWriter
@@ -177,7 +177,7 @@ def _filter(arguments: argparse.Namespace) -> None:
 
 
 def _normalize(arguments: argparse.Namespace) -> None:
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount_pipelines.inputs.background import run_ahead
     from peelcount_pipelines.reads.reader import KmerReader
     from peelcount_pipelines.tools.fragments import read_fragments

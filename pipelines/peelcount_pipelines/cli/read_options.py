@@ -11,7 +11,7 @@ from peelcount.errors import UsageError
 from peelcount_pipelines.cli.arguments import whole_number
 
 if TYPE_CHECKING:
-    from peelcount.kmers import KmerCodec
+    from peelcount.keys.kmers import KmerCodec
     from peelcount_pipelines.reads.reader import KmerReader
 
 
@@ -32,14 +32,14 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
 
 
 def kmer_reader(
-    arguments: argparse.Namespace, codec: KmerCodec, inputs: Iterable[str]
+    arguments: argparse.Namespace, codec: KmerCodec, inputs: Iterable[str], as_text: bool = False
 ) -> KmerReader:
     from peelcount_pipelines.reads.reader import KmerReader
 
     inputs = list(inputs)
     if arguments.min_quality is not None and not inputs:
         raise UsageError("--min-quality applies to reads, and none are named")
-    return KmerReader(codec, arguments.min_quality, checked_reference(arguments, inputs))
+    return KmerReader(codec, as_text, arguments.min_quality, checked_reference(arguments, inputs))
 
 
 def checked_reference(arguments: argparse.Namespace, inputs: Iterable[str]) -> str | None:
