@@ -19,6 +19,7 @@ EXAMPLES = {
     **{"target_error": "0.5", "load": "0.5", "memory": "5M", "like": "gs://b/old"},
     **{"key": "dst,dport", "weight": "flows", "window": "5m", "slide": "1m", "timezone": "CET"},
     **{"format": "aws", "fields": "srcaddr bytes", "column": "src=a;dst=b"},
+    **{"false_positives": "0.5", "max_memory": "2G", "temp_dir": "/tmp"},
     "reference": "gs://b/genome.fa",
     **{"date_order": "dmy", "year": "2024", "time_unit": "ms"},
     **{"update_rule": "regular", "audit": "none", "combine": "local"},

@@ -57,6 +57,8 @@ def test_the_transform_takes_a_list_a_quality_and_a_reference(tmp_path, monkeypa
     (tmp_path / "list").write_text(convert("r.sam", "r.cram", "-T", "g.fa"))
     with beam.Pipeline("FnApiRunner") as pipeline:
         chunks = pipeline | ReadKmers("@list", 4, min_quality=20, reference="g.fa")
-        assert_that(chunks | beam.Map(lambda chunk: len(chunk.keys)), equal_to([3]))
+        assert_that(
+            chunks | beam.Map(lambda chunk: b"ACGTNGCAAT" in bytes(chunk.bases)), equal_to([True])
+        )
     with pytest.raises(UsageError, match="from 0 to 93"):
         ReadKmers("r.sam", min_quality=0.5)
