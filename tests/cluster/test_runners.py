@@ -108,13 +108,13 @@ def test_a_job_that_is_handed_over_keeps_what_it_writes(cli, tmp_path, monkeypat
     """The job starts to write before the command ends, and commits only afterwards."""
     reads, out, jobs = tmp_path / "reads.fa", tmp_path / "out", []
     reads.write_text(">r\nACGTT\n")
-    run_pipeline = count._run_pipeline
+    run_pipeline = count._run_on_workers
 
     def hand_over(job, files, finish):
         jobs.append((job, files, finish))
         finish.output.put("early", b"x")
 
-    monkeypatch.setattr(count, "_run_pipeline", hand_over)
+    monkeypatch.setattr(count, "_run_on_workers", hand_over)
     flags = ["--runner", REMOTE.name, *REMOTE.options, "--template_location=unused"]
     assert "handed over" in cli("kmers", reads, "-o", out, "-k", 4, *flags).out
     assert list(out.glob("run-*/early"))
@@ -127,11 +127,13 @@ def test_a_job_that_is_handed_over_keeps_what_it_writes(cli, tmp_path, monkeypat
 def test_partitions_follow_the_input_and_too_few_are_warned_of(cli, tmp_path, monkeypatch):
     jobs = []
     monkeypatch.setattr(count, "list_inputs", lambda *_: [InputFile("a.fq", 200 * 10**9)])
-    monkeypatch.setattr(count, "_run_pipeline", lambda job, *_: jobs.append(job))
+    monkeypatch.setattr(count, "_run_on_workers", lambda _, groups, __: jobs.append(groups))
     job = ["kmers", "a.fq", "-o", tmp_path / "out", "--runner", REMOTE.name, *REMOTE.options]
     assert cli(*job, "--no_wait_until_finish").err == ""
-    assert jobs[0].strategy.partitions == 2980
-    assert "calls for 2,980 partitions" in cli(*job, "--no_wait_until_finish", "--memory=9K").err
+    assert jobs == [1024]
+    assert (
+        "calls for 1,024 partitions" in cli(*job, "--no_wait_until_finish", "--counters=9000").err
+    )
 
 
 @pytest.mark.parametrize(("files", "size", "tasks"), [(16, 10**6, 16), (64_000, 100, 64)])

@@ -130,7 +130,7 @@ def test_a_crowded_partition_is_split_and_its_figures_stay_exact(skewed, monkeyp
         sketch_of(feed(Accumulator(Settings()), keys)),
         np.unique_counts(keys),
     )
-    assert len(built) == 8 and max(it.measures.keys for it in built) < 2200
+    assert len(built) == 16 and max(it.measures.keys for it in built) < 2200
     assert sum(it.measures.keys for it in built) == len(distinct)
     assert sum(it.measures.excess for it in built) == (sketch.query_many(distinct) - true).sum()
     histogram = Histogram.sum([it.measures.histogram for it in built])
@@ -161,7 +161,8 @@ def test_an_endless_stream_stays_within_a_set_size(skewed, monkeypatch, sizing, 
         assert accumulator.builders[0].totals.rows == 0
     sketch, weights = sketch_of(accumulator), 300 ** np.arange(5).repeat(10_000)
     true = totals(zip(skewed[:50_000].tolist(), weights.tolist(), strict=True))
-    assert sketch.nbytes <= 30_000 and (sketch.query_many(list(true)) >= list(true.values())).all()
+    assert sketch.nbytes <= 30_000 if sizing == "memory" else sketch.counters == 3000
+    assert (sketch.query_many(list(true)) >= list(true.values())).all()
 
 
 @pytest.mark.parametrize(

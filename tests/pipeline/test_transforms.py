@@ -4,9 +4,10 @@ import pyarrow as pa
 import pytest
 from apache_beam.testing.test_pipeline import TestPipeline as Pipeline
 from apache_beam.testing.util import assert_that, equal_to
-from apache_beam.transforms.window import FixedWindows, TimestampedValue
+from apache_beam.transforms.window import FixedWindows, Sessions, TimestampedValue
 
-from peelcount import ResultError, Settings, open_result
+from peelcount import ResultError, Settings, Sketch, UsageError, open_result
+from peelcount.kmers import KmerCodec
 from peelcount_pipelines.transforms import (
     BuildSketches,
     CompareCounts,
@@ -102,3 +103,45 @@ def test_no_keys_give_an_empty_result_that_is_not_overwritten_unasked(pipeline, 
     assert open_result(tmp_path / "out").query(["a"]).tolist() == [0]
     with pytest.raises(ResultError, match="already holds a result"):
         shards | "Again" >> WriteResult(tmp_path / "out")
+
+
+def test_settings_and_the_kind_of_key_travel_with_the_data(pipeline, tmp_path):
+    (tmp_path / "r.fa").write_text(">r\nACGTTGCAAC\n")
+    with pipeline:
+        keys = pipeline | beam.Create(list("abaca")) | HashKeys(Settings(seed=3))
+        shards = (keys | BuildSketches(Settings(seed=7)), keys | CountExactly(Settings(seed=7)))
+        shards | CompareCounts() | "Text" >> WriteResult(tmp_path / "text")
+        kmers = pipeline | ReadKmers(tmp_path / "r.fa", k=5) | CountKeys(Settings(seed=7, top=1))
+        kmers | WriteResult(tmp_path / "kmers")
+    text, kmers = open_result(tmp_path / "text"), open_result(tmp_path / "kmers")
+    assert (text.query(["a"]).tolist(), text.report["settings"]["seed"]) == ([3], 7)
+    assert kmers.query(["GTTGC"]).tolist() == [2] == kmers.top()["lower"].to_pylist()
+    sketch = Sketch.load(tmp_path / "kmers")
+    sketch.add("gcaac")
+    sketch.save(tmp_path / "again")
+    assert sketch.query("GTTGC") == open_result(tmp_path / "again").query(["GCAAC"])[0] == 3
+
+
+@pytest.mark.parametrize("mismatch", ["write", "branches", "codec"])
+def test_stages_that_were_given_different_settings_raise(tmp_path, mismatch):
+    (tmp_path / "r.fa").write_text(">r\nACGTTGCAAC\n")
+    other, pipeline = Settings(seed=7), beam.Pipeline("FnApiRunner")
+    keys = pipeline | ReadKmers(tmp_path / "r.fa", k=5) | HashKeys()
+    exact = keys | CountExactly(other if mismatch == "branches" else None)
+    write = WriteResult(
+        tmp_path / "out",
+        other if mismatch == "write" else None,
+        keys=KmerCodec(6) if mismatch == "codec" else "text",
+    )
+    (keys | BuildSketches(), exact) | CompareCounts() | write
+    with pytest.raises((UsageError, RuntimeError), match=r"other (settings|keys)|same settings"):
+        pipeline.run()
+    assert not (tmp_path / "out" / "manifest.json").exists()
+
+
+def test_windows_that_merge(tmp_path):
+    stamped = [TimestampedValue("a", time) for time in (1, 5, 100)]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        keys = pipeline | beam.Create(stamped) | beam.Map(lambda it: it)
+        keys | beam.WindowInto(Sessions(10)) | CountKeys() | WriteResult(tmp_path / "out")
+    assert open_result(tmp_path / "out").windows()["total"].to_pylist() == [2, 1]

@@ -33,6 +33,7 @@ def window(**changes):
         "bytes": 2_000_000,
         "stored_bytes": 1_100_000,
         "partials": 1,
+        "false_positive_rate": 0.0098,
         "audit": audit(),
         "target_met": True,
         "needs": None,

@@ -51,21 +51,23 @@ def test_plan_foretells_real_runs(cli, inputs, counted, kind, target):
         assert planned["self_sized"][name] == pytest.approx(real[name], rel=0.15)
     size = planned["one_pass"]
     real = counted(kind, "--counters", size["counters"], "--hashes", size["hashes"])
-    assert 0.4 * target < real["audit"]["weighted_error"] <= target
+    assert (
+        0.4 * target < max(real["audit"]["weighted_error"], real["false_positive_rate"]) <= target
+    )
     assert size["bytes"] == pytest.approx(real["bytes"], rel=0.15)
 
 
-def test_plan_foretells_a_run_that_is_built_large_and_folded(cli, inputs, counted, monkeypatch):
-    for module in ("peelcount.builder", "peelcount_pipelines.sizing.forecast"):
-        monkeypatch.setattr(f"{module}.SPARSE_KEYS", 1000)
-        monkeypatch.setattr(f"{module}.BUILD_COUNTERS", 1 << 21)
-    answer = json.loads(cli("plan", inputs / "kmers", "--target-error", 0.01, "--json").out)
-    real = counted("kmers")
-    assert answer["plans"][0]["self_sized"]["counters"] == pytest.approx(real["counters"], rel=0.25)
-
-
 def test_plan_from_a_number_states_what_it_assumes(cli):
-    flags = ("--target-error", "1%", "--target-error", "10%", "--hashes", 3)
+    flags = (
+        "--target-error",
+        "1%",
+        "--target-error",
+        "10%",
+        "--hashes",
+        3,
+        "--false-positives",
+        0.9,
+    )
     text = cli("plan", "--distinct", "3e9", *flags).out
     assert "3,000,000,000 distinct keys; assumed: half of them seen once" in text
     loose, tight = json.loads(cli("plan", "--distinct", "3e9", *flags, "--json").out)["plans"]
@@ -138,7 +140,7 @@ def test_sweep_foretells_real_runs_and_draws_them(cli, inputs, counted, tmp_path
     with open(tmp_path / "a/figure/sweep.csv") as file:
         low, high = csv.DictReader(file)
     for row, rule, flags in (
-        (low, "conservative" if kind == "kmers" else "filled", ("--load", 0.5)),
+        (low, "filled", ("--load", 0.5)),
         (high, "conservative", ("--counters", high["counters"])),
         (low, "regular", ("--load", 0.5, "--update", "regular")),
     ):

@@ -31,6 +31,7 @@ def test_kmers_of_two_words_in_several_partitions(stored):
     assert result.query(list(true)).tolist() == list(true.values())
     assert {row["key"]: row["count"] for row in result.sample().to_pylist()} == true
     assert result.sketch().total == sum(true.values())
+    assert result.sketch().query_many(list(true)).tolist() == list(true.values())
 
 
 def test_windows_of_composite_flow_keys_with_top_lists(cli, stored, tmp_path):
@@ -56,3 +57,8 @@ def test_a_streams_open_window_takes_more(stored):
     window = OpenWindow(PartitionInfo(Settings(top=20)), get(folder, carried["saved"]))
     window.add(HashedKeys.of(FlowCodec("src").encode(["10.0.0.1"]), [4]))
     assert [key[1:] for key in window.finish().comparison.get().top(20)[0]] == [(9, 9)]
+
+
+def test_layers_of_different_seeds():
+    result, true = open_result(FIXTURES / "v2" / "layers"), canonical_kmers(READS, 33)
+    assert result.query(list(true)).tolist() == [2 * count for count in true.values()]

@@ -92,7 +92,7 @@ def test_wrong_usage(cli, small, traffic):
 
 @pytest.mark.parametrize("few", [True, False])
 def test_flows_for_every_window_or_one(cli, traffic, tmp_path, monkeypatch, few):
-    monkeypatch.setattr(query, "are_few", lambda *_: few)
+    monkeypatch.setattr(query, "_FEW_ANSWERS", 100 * few)
     monkeypatch.setattr(query, "_PIECE_KEYS", 1)
     (tmp_path / "keys.csv").write_text('src;dport\r\n"2001:DB8:0::1";53\r\n')
     asked = "query", traffic, "10.0.0.1, 443", "--keys", tmp_path / "keys.csv"

@@ -41,14 +41,14 @@ def test_a_sequence_has_a_count_for_each_position(small, traffic):
 
 @pytest.mark.parametrize("few", [True, False])
 def test_a_query_reads_only_what_it_needs(small, traffic, monkeypatch, few):
-    monkeypatch.setattr("peelcount.result.are_few", lambda *_: few)
+    monkeypatch.setattr("peelcount.store.stored.worth_compiling", lambda _: not few)
     result = Result(folder := Watched(small.result))
-    assert len(result.stored().entry["partitions"]) > 1
+    assert len(result.layout().sizes) > 1
     result.query([next(iter(small.counts))])
-    assert len(folder.reads) == 2  # The manifest, and one partition.
+    assert len(folder.reads) == 2  # The manifest, and the exact counts of one partition.
     result = Result(folder := Watched(traffic))
     assert result.query(["2001:db8::1,53"], "2024-05-01T12:09:59Z").tolist() == [7]
-    assert folder.reads[1:] == [result.stored(1).entry["partitions"][0]["file"]]
+    assert folder.reads[1:] == [result.stored(1).layers[0].entry["partitions"][0]["file"]]
 
 
 def test_windows_top_and_audit_as_tables(traffic):

@@ -49,6 +49,6 @@ class _CarryFn(beam.DoFn):
     def __init__(self, token: str) -> None:
         self._token = token
 
-    def process(self, batch: HashedKeys, window: Any = beam.DoFn.WindowParam) -> Iterable[Any]:
+    def process(self, batch: Any, window: Any = beam.DoFn.WindowParam) -> Iterable[Any]:
         _receivers[self._token](span_of(window), batch)
         return ()

@@ -11,8 +11,8 @@ from peelcount.errors import UsageError
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.streaming.options import Follow
 
-# It is the remedy for a file that was set aside, and changes nothing that is counted already.
-_MAY_CHANGE = ("skip_bad_records",)
+# These are remedies for a file that was set aside, and change nothing that is counted already.
+_MAY_CHANGE = ("skip_bad_records", "reference")
 _DERIVED = ("needs_time", "codec", "as_text")
 _FLAGS = {"columns": "--column"}
 

@@ -119,11 +119,13 @@ def keep(data: np.ndarray | bytes, spool: Spool | None) -> Payload:
 
 
 class Parked(Generic[Value]):
-    """Any value, out of the way until it is needed."""
+    """Any value, out of the way in the spool until it is needed. Without one it travels itself."""
 
     def __init__(self, value: Value, spool: Spool | None) -> None:
-        self._payload = keep(pickle.dumps(value, pickle.HIGHEST_PROTOCOL), spool)
+        self._held: Any = value
+        if spool:
+            self._held = spool.put(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
 
     def get(self) -> Value:
-        value: Any = pickle.loads(self._payload.read().data)
-        return value  # type: ignore[no-any-return]
+        held = self._held
+        return pickle.loads(held.read().data) if isinstance(held, Spooled) else held  # type: ignore[no-any-return]

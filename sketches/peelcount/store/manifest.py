@@ -138,7 +138,7 @@ def read_manifest(folder: Folder) -> Entry:
         version = _whole(manifest, "format_version", 1, 2**31)
         if version > FORMAT_VERSION:
             raise ResultError(
-                f"{folder.path} has format version {version}, and this peelcount reads up to "
+                f"{folder.path}/{MANIFEST} has format version {version}, and this peelcount reads up to "
                 f"version {FORMAT_VERSION}; upgrade to a newer peelcount"
             )
         if version == 1:

@@ -117,7 +117,7 @@ class StoredWindow:
 
     def unload(self) -> None:
         self.layers = [StoredLayer(self.folder, it, self.codec) for it in self.entry["layers"]]
-        self._tables = _Kept[HashTable]()
+        self._tables = _Kept[_Counts]()
 
     @property
     def span(self) -> Span:
@@ -164,12 +164,12 @@ class StoredWindow:
         table, counts = self.entry["every_key"], np.empty(len(keys), np.int64)
         if table is None:
             fingerprints = fingerprints_of(keys, self.entry["exact"][0]["seed"])
-            return self._tables.get(0, lambda _: _table(self.exact().sample)).get(fingerprints)
+            return self._tables.get(0, lambda _: _Counts(self.exact().sample)).get(fingerprints)
         hashed, routing = HashedKeys.of(keys, seed=table["seed"]), _routing(table, self.codec)
         ranked = hashed.under(table["rank_seed"]).fingerprints
         homes = routing.stored(keys, hashed.fingerprints, ranked)
         for index, rows in rows_by_bin(homes, len(table["partitions"])).items():
-            held = self._tables.get(index, lambda index: _table(self._every_key(index)[0]))
+            held = self._tables.get(index, lambda index: _Counts(self._every_key(index)[0]))
             counts[rows] = held.get(ranked[rows])
         return counts
 
@@ -213,5 +213,18 @@ class StoredWindow:
         return _read(self.folder, entries[0], tables.decode_histogram) if entries else None
 
 
-def _table(sample: Sample) -> HashTable:
-    return HashTable.of(sample.rows.fingerprints, sample.rows.counts)
+class _Counts:
+    """A sample's counts by fingerprint."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._entries = sample.rows.fingerprints, sample.rows.counts
+
+    @cached_property
+    def _table(self) -> HashTable:
+        return HashTable.of(*self._entries)
+
+    def get(self, fingerprints: np.ndarray) -> np.ndarray:
+        if worth_compiling(len(fingerprints) + len(self._entries[0])):
+            return self._table.get(fingerprints)
+        counts = dict(zip(*(column.tolist() for column in self._entries), strict=True))
+        return np.array([counts.get(it, 0) for it in fingerprints.tolist()], np.int64)

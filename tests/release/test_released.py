@@ -1,0 +1,116 @@
+"""The two promises, against the released tree itself: its manual still runs, and its results open."""
+
+import gzip
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from manual import BLOCK, run_examples
+from peelcount import open_result
+from peelcount.kmers import KmerCodec
+from peelcount_pipelines.flows.example import write_example_flows
+from peelcount_pipelines.reads.example import write_example_reads
+from streaming.folders import QUICKLY
+from support import ROOT, need
+
+RELEASED = "f7ffb37"
+PAGES = ["README.md"] + [
+    f"docs/{name}.md"
+    for name in "cluster flows kmer-tools paper pipelines python reads report sizing windows".split()  # noqa: SIM905
+]
+
+
+@pytest.fixture(scope="module")
+def tree(tmp_path_factory):
+    archive = subprocess.run(["git", "archive", RELEASED], cwd=ROOT, capture_output=True)
+    need(archive.returncode == 0, "the project's git history")
+    folder = tmp_path_factory.mktemp("released")
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def released(tree):
+    """Runs a command of the released tree, and returns what it printed."""
+
+    def run(*words):
+        path = f"{tree / 'sketches'}{os.pathsep}{tree / 'pipelines'}"
+        command = [sys.executable, "-m", "peelcount_pipelines", *map(str, words)]
+        return subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path}, text=True)
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def lanes(tmp_path_factory):
+    """Two files with too many k-mers for a sample, and the true counts of both together."""
+    folder = tmp_path_factory.mktemp("lanes")
+    write_example_reads(folder / "all.fq.gz", genome_bases=150_000, coverage=6)
+    lines = gzip.decompress((folder / "all.fq.gz").read_bytes()).splitlines(keepends=True)
+    half = len(lines) // 8 * 4
+    (folder / "1.fq").write_bytes(b"".join(lines[:half]))
+    (folder / "2.fq").write_bytes(b"".join(lines[half:]))
+    kmers = KmerCodec(21).extract(np.frombuffer(b"".join(lines[1::4]), np.uint8))
+    return folder / "1.fq", folder / "2.fq", *np.unique_counts(kmers.data.view(np.uint64))
+
+
+def test_every_page_with_examples_is_listed(tree):
+    pages = [*tree.glob("*.md"), *tree.glob("docs/*.md")]
+    assert {str(it.relative_to(tree)) for it in pages if BLOCK.search(it.read_text())} <= set(PAGES)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_its_examples_still_run(tree, page, tmp_path, monkeypatch):
+    run_examples((tree / page).read_text(), tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("flags", ["", "--seed 7", "--combine routed --audit all"])
+def test_its_results_answer_the_same_serve_as_a_shape_and_merge(
+    cli, released, lanes, tmp_path, flags
+):
+    (first, second, kmers, true), old, new, both = lanes, *(tmp_path / it for it in "abc")
+    released("kmers", first, "-o", old, *flags.split())
+    assert '"format_version": 1' in (old / "manifest.json").read_text()
+    for command, *words in (["query", "-s", second], ["histo"], ["stats"], ["report", "--json"]):
+        assert cli(command, old, *words).out == released(command, old, *words)
+    for sizing in (["--like", old], []):
+        cli("kmers", second, "-o", new, "--overwrite", *sizing)
+        assert (open_result(new).layout() == open_result(old).layout()) == bool(sizing)
+        cli("merge", old, new, "-o", both, "--overwrite")
+        errors, (row,) = open_result(both).query(kmers) - true, open_result(both).report["windows"]
+        low, high = row["audit"]["interval"]["weighted_error"]
+        assert errors.min() == 0 and 0.9 * low <= errors.sum() / true.sum() <= 1.1 * high
+    cli("shrink", old, "-o", old, "--factor", 2, "--overwrite")
+    assert open_result(old).report["windows"][0]["audit"]["undercounts"] == 0
+
+
+@pytest.mark.parametrize("flags", ["", "--counters 5e6 --seed 3", "--memory 300K", "--audit all"])
+def test_its_stream_of_reads_resumes(cli, released, lanes, tmp_path, flags):
+    (first, second, kmers, true), inbox = lanes, tmp_path / "in"
+    inbox.mkdir()
+    job = "kmers", inbox, "-o", tmp_path / "out", *QUICKLY, "--idle-timeout", "0.3", *flags.split()
+    for run, lane in ((released, first), (cli, second)):
+        (inbox / lane.name).write_bytes(lane.read_bytes())
+        run(*job)
+    result = open_result(tmp_path / "out")
+    (row,) = result.report["windows"]
+    assert (result.query(kmers) >= true).all() and row["audit"]["undercounts"] == 0
+    assert row["total"] == true.sum() and row["distinct"] == pytest.approx(len(true), rel=0.02)
+
+
+def test_its_stream_of_flows_resumes(cli, released, tmp_path):
+    write_example_flows(tmp_path / "all.log", 6000, 3 * 3600)
+    header, *lines = (tmp_path / "all.log").read_text().splitlines(keepends=True)
+    (inbox := tmp_path / "in").mkdir()
+    flags = "--window", "10m"
+    for run, name, some in ((released, "a", lines[:3100]), (cli, "b", lines[3100:])):
+        (inbox / name).write_text(header + "".join(some))
+        run("flows", inbox, "-o", tmp_path / "out", *flags, *QUICKLY, "--idle-timeout", "0.3")
+    cli("flows", tmp_path / "all.log", "-o", tmp_path / "batch", *flags)
+    resumed, batch = (open_result(tmp_path / name) for name in ("out", "batch"))
+    resumed.check_files(contents=True)
+    columns = ["start", "total", "distinct"]
+    assert resumed.windows().select(columns) == batch.windows().select(columns)
