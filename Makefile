@@ -25,6 +25,7 @@ lint: .venv/installed-dev
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+	.venv/bin/lint-imports --no-cache --no-logo
 
 test-wheel: .venv/installed-dev
 	$(PYTHON) -m pytest -q tests/release

@@ -18,7 +18,6 @@ os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["NUMBA_CACHE_DIR"] = str(SCRATCH / "numba")
 
 # Imported first, since numba cannot compile instrumented code.
-import pyarrow.json  # noqa: E402
 import pyarrow.parquet  # noqa: E402, F401
 
 from peelcount_pipelines.flows import frame_kernels, row_kernels  # noqa: E402, F401

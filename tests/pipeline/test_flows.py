@@ -7,10 +7,10 @@ import pytest
 
 from peelcount import open_result
 from peelcount.times import parse_time
-from peelcount_pipelines.finishing import Finish
 from peelcount_pipelines.flows.example import SCANNER
 from peelcount_pipelines.inputs import panes
 from peelcount_pipelines.inputs.chunks import BadRecord
+from peelcount_pipelines.outputs.finishing import Finish
 from reference import weighted_error
 
 START = 1_700_000_000

@@ -157,7 +157,7 @@ def test_a_cap_too_small_is_refused_with_the_least_that_would_do(cli, inputs, tm
 
 
 def test_a_full_temporary_disk_gives_one_line_under_few_descriptors(inputs, tmp_path):
-    script = 'ulimit -n 40 -f 64; exec "$0" -m peelcount_pipelines kmers "$@"'
+    script = 'ulimit -n 40; ulimit -f 64; exec "$0" -m peelcount_pipelines kmers "$@"'
     flags = [inputs / "kmers", "-o", tmp_path / "out", f"--max-memory={memory.LEAST_MEMORY}"]
     done = subprocess.run(
         ["sh", "-c", script, sys.executable, *flags], capture_output=True, text=True

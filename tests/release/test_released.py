@@ -1,4 +1,4 @@
-"""The two promises, against the released tree itself: its manual still runs, and its results open."""
+"""The two promises, against the released tree: its manual still runs, and its results open."""
 
 import gzip
 import os
@@ -17,10 +17,8 @@ from streaming.folders import QUICKLY
 from support import ROOT, need
 
 RELEASED = "f7ffb37"
-PAGES = ["README.md"] + [
-    f"docs/{name}.md"
-    for name in "cluster flows kmer-tools paper pipelines python reads report sizing windows".split()  # noqa: SIM905
-]
+TOPICS = "cluster flows kmer-tools paper pipelines python reads report sizing windows"
+PAGES = ["README.md", *(f"docs/{topic}.md" for topic in TOPICS.split())]
 
 
 @pytest.fixture(scope="module")

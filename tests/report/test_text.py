@@ -29,6 +29,7 @@ def test_the_summary_of_reads():
         "Sketch": "2,000,000 counters, 3 hashes, conservative update",
         "Load": "0.43 k-mers per counter (the paper's threshold is 0.818)",
         "Measured error": "0.8% (95% interval 0.7% to 0.9%)",
+        "False positives": "0.98% of absent k-mers read above 0",
         "Checked": "a sample of 65,536 k-mers: 4% wrong, by at most 3",
     }
     assert summary(reads([missed()])).endswith("count again with --counters 3100000.")

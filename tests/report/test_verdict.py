@@ -87,7 +87,7 @@ def test_an_empty_input_is_no_success_and_its_cause_is_named(report, cause):
 def test_only_a_full_audit_may_call_every_count_exact():
     sampled, full = (reads([window(audit=audit(0, fraction=share))]) for share in (0.1, 1))
     assert "every audited count is exact" in verdict(sampled).headline
-    assert "every count is exact" in verdict(full).headline
+    assert "every key that came has its exact count" in verdict(full).headline
 
 
 @pytest.mark.parametrize(("error", "met"), [(0.0095, True), (0.0105, False)])

@@ -11,8 +11,8 @@ from peelcount.results.result import open_result
 from peelcount.store.output import Output
 from peelcount.times import parse_time
 from peelcount_pipelines.flows.reader import FlowReader
-from peelcount_pipelines.folders import folder_at
 from peelcount_pipelines.jobs.count import CountJob
+from peelcount_pipelines.outputs.folders import folder_at
 from peelcount_pipelines.streaming.ledger import stored_state
 from peelcount_pipelines.streaming.local import Follower
 from peelcount_pipelines.streaming.options import Follow

@@ -15,7 +15,7 @@ from peelcount.results.result import open_result
 from peelcount.results.writing import write_shard
 from peelcount.store.output import Output
 from peelcount_pipelines.inputs.chunks import Chunk, InputTally
-from peelcount_pipelines.strategy import Strategy
+from peelcount_pipelines.runtime.strategy import Strategy
 from peelcount_pipelines.streaming import intake
 from peelcount_pipelines.streaming.cluster import count_and_publish, for_streaming
 from peelcount_pipelines.streaming.counting import BY_SHARD, ShardVersion

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from peelcount.keys.kmers import KmerCodec
 from peelcount.results.result import open_result
-from peelcount_pipelines.folders import folder_at
 from peelcount_pipelines.jobs.count import CountJob
+from peelcount_pipelines.outputs.folders import folder_at
 from peelcount_pipelines.reads.reader import KmerReader
 from peelcount_pipelines.streaming import intake
 from peelcount_pipelines.streaming.event_time import Windowing

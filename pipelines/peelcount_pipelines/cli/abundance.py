@@ -211,7 +211,7 @@ def _normalize(arguments: argparse.Namespace) -> None:
 
 
 def _counts(arguments: argparse.Namespace, command: str) -> tuple[StoredWindow, KmerCodec]:
-    from peelcount_pipelines.folders import open_any
+    from peelcount_pipelines.outputs.folders import open_any
     from peelcount_pipelines.tools.query import kmer_codec
 
     result = open_any(arguments.result)

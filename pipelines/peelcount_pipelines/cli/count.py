@@ -169,11 +169,11 @@ def _count(
     arguments: argparse.Namespace, reader: Reader, follow: Follow | None, weight: str | None = None
 ) -> None:
     from peelcount.results.result import Result
-    from peelcount_pipelines.folders import folder_at
     from peelcount_pipelines.inputs.panes import check_windowing
     from peelcount_pipelines.jobs.count import CountJob, run_count
     from peelcount_pipelines.jobs.runners import Runner
-    from peelcount_pipelines.strategy import Strategy
+    from peelcount_pipelines.outputs.folders import folder_at
+    from peelcount_pipelines.runtime.strategy import Strategy
 
     check_windowing(arguments.window, arguments.slide)
     if arguments.debug:
@@ -226,7 +226,7 @@ def print_summary(report: dict[str, Any]) -> None:
 
 def _settings(arguments: argparse.Namespace) -> Settings:
     from peelcount.core.settings import Settings
-    from peelcount_pipelines.folders import open_any
+    from peelcount_pipelines.outputs.folders import open_any
 
     shape = {name: getattr(arguments, name) for name in ("hashes", "update", "seed")}
     shape = {name: value for name, value in shape.items() if value is not None}

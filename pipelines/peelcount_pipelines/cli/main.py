@@ -17,7 +17,7 @@ from typing import NoReturn
 from peelcount import __version__
 from peelcount.errors import PeelcountError, UsageError
 from peelcount_pipelines.cli.parsing import CommandParser, Parser
-from peelcount_pipelines.process import tune_process
+from peelcount_pipelines.runtime.process import tune_process
 
 _COMMAND_MODULES = (
     "count",

@@ -63,8 +63,8 @@ def _query(arguments: argparse.Namespace) -> None:
     if [name for name, _ in arguments.files].count("-") > 1:
         raise UsageError("standard input is named twice, but a pipe can be read only once")
 
-    from peelcount_pipelines.folders import open_any
     from peelcount_pipelines.inputs.files import list_inputs
+    from peelcount_pipelines.outputs.folders import open_any
     from peelcount_pipelines.tools.key_files import Asked, read_keys, typed_keys
     from peelcount_pipelines.tools.query import answers, kmer_codec, kmers_of
 
@@ -94,7 +94,7 @@ def _query(arguments: argparse.Namespace) -> None:
 
 
 def _verify(arguments: argparse.Namespace) -> None:
-    from peelcount_pipelines.folders import open_any
+    from peelcount_pipelines.outputs.folders import open_any
 
     open_any(arguments.result).check_files(contents=True)
     print("Every file matches its checksum.")

@@ -49,7 +49,7 @@ def register(commands: Any) -> None:
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from peelcount_pipelines.folders import open_any
+    from peelcount_pipelines.outputs.folders import open_any
 
     result = open_any(arguments.result)
     result.check_files()
@@ -62,7 +62,7 @@ def _report(arguments: argparse.Namespace) -> None:
 
 
 def _top(arguments: argparse.Namespace) -> None:
-    from peelcount_pipelines.folders import open_any
+    from peelcount_pipelines.outputs.folders import open_any
 
     result = open_any(arguments.result)
     report, limit = result.report, arguments.n

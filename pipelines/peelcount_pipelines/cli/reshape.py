@@ -59,8 +59,8 @@ def _length(text: str) -> int | str:
 def _merge(arguments: argparse.Namespace) -> None:
     from peelcount.results.merge import merge
     from peelcount.results.sources import Source
-    from peelcount_pipelines.folders import folder_at
     from peelcount_pipelines.inputs.panes import check_windowing
+    from peelcount_pipelines.outputs.folders import folder_at
     from peelcount_pipelines.report.page import page
 
     if arguments.window != "all":
@@ -79,7 +79,7 @@ def _merge(arguments: argparse.Namespace) -> None:
 def _shrink(arguments: argparse.Namespace) -> None:
     from peelcount.results.shrink import shrink
     from peelcount.results.sources import Source
-    from peelcount_pipelines.folders import folder_at
+    from peelcount_pipelines.outputs.folders import folder_at
     from peelcount_pipelines.report.page import page
 
     report = shrink(

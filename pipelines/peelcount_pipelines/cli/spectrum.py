@@ -138,7 +138,7 @@ def _stats(arguments: argparse.Namespace) -> None:
 def _measure(arguments: argparse.Namespace, use_counters: bool) -> tuple[dict[str, Any], Measured]:
     """The window's part of the report, and its spectrum."""
     from peelcount.results.spectrum import measure_spectrum
-    from peelcount_pipelines.folders import open_any
+    from peelcount_pipelines.outputs.folders import open_any
 
     result = open_any(arguments.result)
     window = _reported(result, arguments)
@@ -171,9 +171,9 @@ def _print(lines: Iterator[bytes], arguments: argparse.Namespace) -> None:
 
 def _dump(arguments: argparse.Namespace) -> None:
     from peelcount.machine import check_fits_memory
-    from peelcount_pipelines.folders import open_any
     from peelcount_pipelines.inputs.chunks import Split
     from peelcount_pipelines.inputs.files import list_inputs
+    from peelcount_pipelines.outputs.folders import open_any
     from peelcount_pipelines.tools.dump import Dump
     from peelcount_pipelines.tools.lines import kmer_lines
     from peelcount_pipelines.tools.outputs import open_outputs

@@ -15,8 +15,8 @@ from itertools import takewhile
 from typing import Any
 
 from peelcount.errors import InputError, UsageError
-from peelcount_pipelines.beam_setup import file_systems
 from peelcount_pipelines.inputs.chunks import InputFile
+from peelcount_pipelines.runtime.beam_setup import file_systems
 
 
 def fixed_part(pattern: str) -> str:

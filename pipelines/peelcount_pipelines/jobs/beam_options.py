@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import Any
 
 from peelcount.errors import UsageError
-from peelcount_pipelines.beam_setup import quiet_logs
+from peelcount_pipelines.runtime.beam_setup import quiet_logs
 
 # These engines have further options, which Beam's Python does not know.
 _WITH_MORE_OPTIONS = ("flink", "portable", "spark", "dataflow")

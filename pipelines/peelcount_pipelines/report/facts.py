@@ -34,7 +34,7 @@ def facts(report: Report) -> list[Fact]:
     windows = occupied(report)
     lines = [*_input(report), *_contents(report, windows)]
     if windows:
-        lines += [*_sketch(report, windows), *_audit(report, windows), _absent(report, windows)]
+        lines += [*_sketch(report, windows), *_audit(report, windows), *_absent(report, windows)]
     return lines
 
 
@@ -105,13 +105,15 @@ def _sketch(report: Report, windows: list[Window]) -> Iterator[Fact]:
     yield "Load", text
 
 
-def _absent(report: Report, windows: list[Window]) -> Fact:
-    rate = max(window["false_positive_rate"] for window in windows)
+def _absent(report: Report, windows: list[Window]) -> Iterator[Fact]:
+    if not (rates := [it["false_positive_rate"] for it in windows if "false_positive_rate" in it]):
+        return
+    rate = max(rates)
     text = f"{percent_beside(rate, setting(report, 'false_positives'))} of absent "
     text += f"{key_noun(report)}s read above 0" + " in the worst window" * (len(windows) > 1)
     if all(window.get("answers_exactly") for window in windows):
         text += " in the sketch, and none in queries"
-    return "False positives", text
+    yield "False positives", text
 
 
 def _audit(report: Report, windows: list[Window]) -> Iterator[Fact]:

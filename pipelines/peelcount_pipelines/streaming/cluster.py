@@ -13,7 +13,7 @@ from peelcount.store.output import Output, check_writable, writing
 from peelcount_pipelines.inputs.files import is_url
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.jobs.engines import is_on_this_machine
-from peelcount_pipelines.strategy import USUAL_GROUPS
+from peelcount_pipelines.runtime.strategy import USUAL_GROUPS
 from peelcount_pipelines.streaming.event_time import Windowing
 from peelcount_pipelines.streaming.ledger import Ledger, stored_state
 from peelcount_pipelines.streaming.options import Follow

@@ -30,9 +30,9 @@ from peelcount.store.manifest import (
 from peelcount.store.output import Output, remove_unused
 from peelcount.store.stored import Span, span_of
 from peelcount.times import iso_time
-from peelcount_pipelines.inputs.bad_rows import json_lines
 from peelcount_pipelines.inputs.chunks import BadRecord
 from peelcount_pipelines.jobs.count import CountJob
+from peelcount_pipelines.outputs.bad_rows import json_lines
 from peelcount_pipelines.report.page import page
 from peelcount_pipelines.streaming.event_time import SECOND
 from peelcount_pipelines.streaming.options import Follow

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import int64, uint64
 
-from peelcount.kernels.counters import _position
+from peelcount.kernels.counters import position_of
 from peelcount.kernels.jit import inline, kernel, prefetch
 
 HASHES = 3
@@ -63,9 +63,9 @@ def solid_prefixes(
 
 @inline
 def _estimate(cells: np.ndarray, fingerprint: uint64) -> int64:
-    lowest = int64(cells[_position(fingerprint, 0, uint64(len(cells)))])
+    lowest = int64(cells[position_of(fingerprint, 0, uint64(len(cells)))])
     for j in range(1, HASHES):
-        lowest = min(lowest, int64(cells[_position(fingerprint, j, uint64(len(cells)))]))
+        lowest = min(lowest, int64(cells[position_of(fingerprint, j, uint64(len(cells)))]))
     return lowest
 
 
@@ -91,7 +91,7 @@ def normalize(
             for index in range(bounds[read], bounds[read + 1]):
                 ahead = fingerprints[uint64(min(index + _AHEAD, last))]
                 for j in range(HASHES):
-                    prefetch(cells, _position(ahead, j, size))
+                    prefetch(cells, position_of(ahead, j, size))
                 covered += _estimate(cells, fingerprints[uint64(index)]) >= cutoff
             wanted |= 2 * covered < bounds[read + 1] - bounds[read]
         keep[fragment] = wanted
@@ -99,5 +99,5 @@ def normalize(
             fingerprint = fingerprints[uint64(index)]
             count = min(_estimate(cells, fingerprint) + 1, cutoff)
             for j in range(HASHES):
-                position = _position(fingerprint, j, size)
+                position = position_of(fingerprint, j, size)
                 cells[position] = max(int64(cells[position]), count)

@@ -14,7 +14,7 @@ from peelcount.results.partitioning import Partitioning, PartitionTask
 from peelcount.shuffle.router import Routed, Router
 from peelcount.store.stored import Span
 from peelcount_pipelines.inputs.panes import check_window_count
-from peelcount_pipelines.strategy import Strategy
+from peelcount_pipelines.runtime.strategy import Strategy
 from peelcount_pipelines.transforms.stage import KEYED, Key, Stage, in_window, key_of, span_in
 
 _LOCAL_BYTES = 256 << 20  # With `local`, a bundle makes a sketch of each so many bytes of keys.

@@ -17,7 +17,7 @@ from peelcount.core.settings import Settings
 from peelcount.parallel import OrderedTasks
 from peelcount.shuffle.spool import Spool
 from peelcount.store.stored import Span
-from peelcount_pipelines.strategy import Strategy
+from peelcount_pipelines.runtime.strategy import Strategy
 
 # A window's start and end, and a number within it. The window travels in the key, since Beam's
 # time is quadratic in one key's windows, and some runners drop them.

@@ -16,9 +16,9 @@ from peelcount.results.publish import RunFacts
 from peelcount.results.shards import AuditedShard
 from peelcount.results.writing import WrittenShard, join_shards, write_shard
 from peelcount.store.output import Output, check_writable
-from peelcount_pipelines.finishing import CountedWindow, Finish
-from peelcount_pipelines.folders import folder_at
 from peelcount_pipelines.inputs.chunks import InputTally
+from peelcount_pipelines.outputs.finishing import CountedWindow, Finish
+from peelcount_pipelines.outputs.folders import folder_at
 from peelcount_pipelines.transforms.stage import KEYED, key_of, map_in_threads
 
 

@@ -27,7 +27,7 @@ def raised(counter: Any, lowest: Any, weight: Any, conservative: bool) -> Any:
 
 
 @inline
-def _position(fingerprint: uint64, j: int, size: uint64) -> uint64:
+def position_of(fingerprint: uint64, j: int, size: uint64) -> uint64:
     return scale((fingerprint ^ (fingerprint >> uint64(32))) * _MULTIPLIERS[j], size)
 
 
@@ -106,7 +106,7 @@ def _find_edges(fingerprints: np.ndarray, size: uint64, hashes: int, edges: np.n
     for i in range(len(fingerprints)):
         fingerprint = fingerprints[i]
         for j in range(hashes):
-            edges[uint64(i * hashes + j)] = _position(fingerprint, j, size)
+            edges[uint64(i * hashes + j)] = position_of(fingerprint, j, size)
 
 
 @kernel
@@ -173,10 +173,12 @@ def _query(
     for i in range(len(fingerprints)):
         if i + _AHEAD < len(fingerprints):
             for j in range(hashes):
-                prefetch(cells, _position(fingerprints[uint64(i + _AHEAD)], j, size))
-        lowest = _read(cells, full, overflow, _position(fingerprints[i], 0, size))
+                prefetch(cells, position_of(fingerprints[uint64(i + _AHEAD)], j, size))
+        lowest = _read(cells, full, overflow, position_of(fingerprints[i], 0, size))
         for j in range(1, hashes):
-            lowest = min(lowest, _read(cells, full, overflow, _position(fingerprints[i], j, size)))
+            lowest = min(
+                lowest, _read(cells, full, overflow, position_of(fingerprints[i], j, size))
+            )
         out[i] = lowest
 
 
@@ -231,8 +233,8 @@ def _fill(
         fingerprint, ahead = fingerprints[i], fingerprints[uint64(min(i + _AHEAD, last))]
         total = totals[i] if totals[i] < full else 0
         for j in range(hashes):
-            prefetch(cells, _position(ahead, j, size))
-            position = _position(fingerprint, j, size)
+            prefetch(cells, position_of(ahead, j, size))
+            position = position_of(fingerprint, j, size)
             cells[position] = max(int64(cells[position]), total)
 
 

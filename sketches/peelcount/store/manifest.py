@@ -138,8 +138,8 @@ def read_manifest(folder: Folder) -> Entry:
         version = _whole(manifest, "format_version", 1, 2**31)
         if version > FORMAT_VERSION:
             raise ResultError(
-                f"{folder.path}/{MANIFEST} has format version {version}, and this peelcount reads up to "
-                f"version {FORMAT_VERSION}; upgrade to a newer peelcount"
+                f"{folder.path}/{MANIFEST} has format version {version}, and this peelcount reads "
+                f"up to version {FORMAT_VERSION}; upgrade to a newer peelcount"
             )
         if version == 1:
             manifest["windows"] = [_from_version_1(it, manifest) for it in manifest["windows"]]

@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 from peelcount.errors import PeelcountError, ResultError, UsageError
 from peelcount.results.result import Result
 from peelcount.store.folder import Folder, LocalFolder
-from peelcount_pipelines.beam_setup import file_systems
 from peelcount_pipelines.inputs.files import is_url
+from peelcount_pipelines.runtime.beam_setup import file_systems
 
 
 def folder_at(path: str | os.PathLike[str]) -> Folder:

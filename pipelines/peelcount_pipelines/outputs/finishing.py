@@ -12,8 +12,8 @@ from peelcount.results.recounting import recount
 from peelcount.results.writing import WrittenWindow, join_shards
 from peelcount.store.manifest import Entry
 from peelcount.store.output import BAD_RECORDS, Output
-from peelcount_pipelines.inputs.bad_rows import json_lines
 from peelcount_pipelines.inputs.chunks import BadRecord, InputTally
+from peelcount_pipelines.outputs.bad_rows import json_lines
 from peelcount_pipelines.report.page import page
 
 
