@@ -212,10 +212,9 @@ def _normalize(arguments: argparse.Namespace) -> None:
 
 def _counts(arguments: argparse.Namespace, command: str) -> tuple[StoredWindow, KmerCodec]:
     from peelcount_pipelines.outputs.folders import open_any
-    from peelcount_pipelines.tools.query import kmer_codec
 
     result = open_any(arguments.result)
-    codec = kmer_codec(result, command)
+    codec = result.kmer_codec(command)
     return result.stored(arguments.window), codec
 
 

@@ -193,6 +193,7 @@ def _count(
         overwrite=arguments.overwrite,
         window=arguments.window,
         slide=arguments.slide,
+        timezone=getattr(arguments, "timezone", None),
         weight=weight,
         max_memory=arguments.max_memory,
     )

@@ -24,6 +24,7 @@ _COMMAND_MODULES = (
     "query",
     "report",
     "spectrum",
+    "assembly",
     "abundance",
     "reshape",
     "plan",

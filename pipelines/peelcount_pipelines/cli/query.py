@@ -2,11 +2,15 @@
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import chain
 from typing import Any
 
 from peelcount.errors import UsageError
 from peelcount_pipelines.cli.arguments import add_command, add_threads
+from peelcount_pipelines.cli.csv_text import add_format, print_rows
+from peelcount_pipelines.cli.ranges import add_range, asked_range
 from peelcount_pipelines.cli.read_options import add_reference, checked_reference
 
 
@@ -39,9 +43,8 @@ def register(commands: Any) -> None:
         metavar="FILE",
         help="every k-mer of a file of sequences or reads, or - for standard input",
     )
-    query.add_argument(
-        "--window", metavar="TIME", help="only the window that holds this time (default: all)"
-    )
+    add_format(query)
+    add_range(query)
     add_reference(query)
     add_threads(query)
     query.set_defaults(files=[], typed=[])
@@ -66,17 +69,19 @@ def _query(arguments: argparse.Namespace) -> None:
     from peelcount_pipelines.inputs.files import list_inputs
     from peelcount_pipelines.outputs.folders import open_any
     from peelcount_pipelines.tools.key_files import Asked, read_keys, typed_keys
-    from peelcount_pipelines.tools.query import answers, kmer_codec, kmers_of
+    from peelcount_pipelines.tools.query import FIELDS, Answer, answers, kmers_of
 
     reference = checked_reference(arguments, [name for name, reads in arguments.files if reads])
     result = open_any(arguments.result)
-    windows = list(range(len(result)))
-    if arguments.window is not None:
-        windows = [result.window_index(arguments.window)]
+    windows: Sequence[Any] = result.stored_windows
+    if summed := asked_range(arguments, result):
+        windows = [summed]
+    elif arguments.window is not None:
+        windows = [result.stored(arguments.window)]
     if not windows:
         print(f"peelcount: warning: {result.path} has no windows to ask", file=sys.stderr)
     sources = [
-        kmers_of(file, kmer_codec(result, "--sequence"), reference)
+        kmers_of(file, result.kmer_codec("--sequence"), reference)
         if reads
         else read_keys(file, result.codec)
         for name, reads in arguments.files
@@ -89,8 +94,13 @@ def _query(arguments: argparse.Namespace) -> None:
         for source in sources:
             yield from source
 
-    for text in answers(result, batches(), windows, arguments.threads):
-        sys.stdout.buffer.write(text)
+    if arguments.format == "table":
+        lines = partial(Answer.lines, codec=result.codec, dated=len(windows) > 1)
+        sys.stdout.buffer.writelines(answers(batches(), windows, lines, arguments.threads))
+    else:
+        rows = partial(Answer.rows, codec=result.codec)
+        found = answers(batches(), windows, rows, arguments.threads)
+        print_rows(arguments.format, FIELDS, chain.from_iterable(found))
 
 
 def _verify(arguments: argparse.Namespace) -> None:

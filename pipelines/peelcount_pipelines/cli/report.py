@@ -1,13 +1,13 @@
 """`report` and `top`: what a finished run found, read back from its folder."""
 
 import argparse
-import json
 import sys
 from typing import Any
 
 from peelcount.errors import ResultError
 from peelcount_pipelines.cli.arguments import add_command, whole_number
-from peelcount_pipelines.cli.csv_text import write_csv
+from peelcount_pipelines.cli.csv_text import add_format, print_rows
+from peelcount_pipelines.cli.ranges import add_range, asked_range
 from peelcount_pipelines.report.text import summary
 from peelcount_pipelines.report.top import top_table, unlisted_note
 from peelcount_pipelines.report.wording import Report, Window, amount, printable, setting
@@ -30,16 +30,12 @@ def register(commands: Any) -> None:
         commands,
         "top",
         _top,
-        "list each window's heaviest keys, with bounds on their counts",
+        "list the heaviest keys of each window or of a range, with bounds on their counts",
         "peelcount top traffic -n 5 --format csv",
     )
     top.add_argument("result", metavar="OUT", help="the folder that a run wrote")
-    top.add_argument(
-        "--format", choices=("table", "csv", "json"), default="table", help="(default: table)"
-    )
-    top.add_argument(
-        "--window", metavar="START", help="only this window, such as 2024-05-01T12:00:00Z"
-    )
+    add_format(top)
+    add_range(top)
     top.add_argument(
         "-n",
         type=whole_number(1, 10**9),
@@ -70,10 +66,14 @@ def _top(arguments: argparse.Namespace) -> None:
     kept = setting(report, "top")
     if not kept and not any(window.get("top") for window in windows):
         raise ResultError(f"{arguments.result} holds no top keys; count again with --top 20")
-    if kept and limit and limit > kept:
-        _warn(f"the run kept {kept:,} keys a window; for more, count again with --top {limit}")
-    if arguments.window is not None:
+    if summed := asked_range(arguments, result):
+        windows = [summed.top_list(limit)]
+        if arguments.format != "table":
+            print(f"peelcount: {unlisted_note(windows[0])}", file=sys.stderr)
+    elif arguments.window is not None:
         windows = [windows[result.window_index(arguments.window)]]
+    if kept and limit and limit > kept and not summed:
+        _warn(f"the run kept {kept:,} keys a window; for more, count again with --top {limit}")
     if arguments.format == "table":
         _print_tables(report, windows, limit)
         return
@@ -82,13 +82,7 @@ def _top(arguments: argparse.Namespace) -> None:
         for window in windows
         for rank, entry in enumerate(window["top"][:limit], 1)
     )
-    if arguments.format == "json":
-        objects = (json.dumps(dict(zip(_TOP_FIELDS, row, strict=True))) for row in rows)
-        print("[" + ",\n ".join(objects) + "]")
-    elif sys.stdout.isatty():
-        write_csv(sys.stdout, _TOP_FIELDS, ((*r[:3], printable(r[3]), *r[4:]) for r in rows))
-    else:
-        write_csv(sys.stdout, _TOP_FIELDS, rows)
+    print_rows(arguments.format, _TOP_FIELDS, rows)
 
 
 def _print_tables(report: Report, windows: list[Window], limit: int | None) -> None:

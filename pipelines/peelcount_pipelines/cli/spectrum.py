@@ -177,7 +177,6 @@ def _dump(arguments: argparse.Namespace) -> None:
     from peelcount_pipelines.tools.dump import Dump
     from peelcount_pipelines.tools.lines import kmer_lines
     from peelcount_pipelines.tools.outputs import open_outputs
-    from peelcount_pipelines.tools.query import kmer_codec
 
     names = arguments.inputs
     if arguments.tab and not arguments.column:
@@ -186,7 +185,7 @@ def _dump(arguments: argparse.Namespace) -> None:
     if arguments.memory < _LEAST_MEMORY:
         raise UsageError("--memory must be 100K or more")
     result = open_any(arguments.result)
-    codec, window = kmer_codec(result, "dump"), _reported(result, arguments)
+    codec, window = result.kmer_codec("dump"), _reported(result, arguments)
     dump = Dump(
         result.stored(arguments.window),
         lower if 0 in (upper, arguments.lower_count) else max(lower, 1),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
@@ -15,7 +14,7 @@ from peelcount.parallel import tasks_settled
 from peelcount.results.partitioning import Partitioning
 from peelcount.results.publish import RunFacts
 from peelcount.shuffle.grouped import partitions_for_keys
-from peelcount.shuffle.spool import Spool
+from peelcount.shuffle.spool import Spool, check_temp_dir
 from peelcount.store.folder import Folder
 from peelcount.store.output import Output, check_writable, writing
 from peelcount_pipelines.inputs.chunks import InputFile, Reader, Split
@@ -44,6 +43,7 @@ class CountJob:
     weight: str | None = None  # The name of what the weights measure.
     overwrite: bool = False
     max_memory: int | None = None
+    timezone: str | None = None  # Of the input's times that name none.
 
     @property
     def counts_kmers(self) -> bool:
@@ -56,6 +56,7 @@ class CountJob:
             "weight": self.weight,
             "window": self.window,
             "slide": self.slide,
+            "timezone": self.timezone,
         }
         return RunFacts(self.reader.codec, self.settings, job=job, input={"names": names[:20]})
 
@@ -86,7 +87,7 @@ def run_count(job: CountJob) -> None:
     files = list_inputs(job.inputs, job.folder.path)
     if job.runner.in_one_bundle:
         check_fits_memory(settings.counters or (settings.like.counters if settings.like else 0))
-        _check_temp_dir(job.strategy.temp_dir)
+        check_temp_dir(job.strategy.temp_dir)
     elif any(file.size is None for file in files):
         raise UsageError("only the embedded runner with one worker reads a pipe; save it to a file")
     with ExitStack() as stack:
@@ -120,11 +121,6 @@ def _run_here(job: CountJob, files: list[InputFile], memory: MemoryPlan, finish:
 def _run_on_workers(job: CountJob, groups: int, finish: Finish) -> None:
     job = replace(job, strategy=replace(job.strategy, threads=1, groups=groups))
     job.runner.run(lambda pipeline: build_graph(pipeline, job, finish))
-
-
-def _check_temp_dir(folder: str | None) -> None:
-    if folder is not None and not (os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)):
-        raise UsageError(f"--temp-dir {folder} is no folder that can be written to")
 
 
 def _groups_for(job: CountJob, files: list[InputFile]) -> int:

@@ -35,6 +35,7 @@ def facts(report: Report) -> list[Fact]:
     lines = [*_input(report), *_contents(report, windows)]
     if windows:
         lines += [*_sketch(report, windows), *_audit(report, windows), *_absent(report, windows)]
+        lines += _genome(windows)
     return lines
 
 
@@ -114,6 +115,18 @@ def _absent(report: Report, windows: list[Window]) -> Iterator[Fact]:
     if all(window.get("answers_exactly") for window in windows):
         text += " in the sketch, and none in queries"
     yield "False positives", text
+
+
+def _genome(windows: list[Window]) -> Iterator[Fact]:
+    if len(windows) > 1 or not (genome := windows[0].get("genome")):
+        return
+    if genome["size"] is None:
+        yield "Genome size", f"not estimated: {printable(genome['reason'])}"
+        return
+    two = ", haploid (two peaks, read as a diploid's)" * (genome["ploidy"] == 2)
+    yield "Genome size", f"about {rounded(genome['size'])} bases{two}"
+    text = f"k-mer peak at {rounded(genome['coverage'])}x; "
+    yield "Coverage", text + f"{percent(genome['error_share'])} of the k-mers are read errors"
 
 
 def _audit(report: Report, windows: list[Window]) -> Iterator[Fact]:

@@ -41,11 +41,11 @@ class ScaledSum:
         return ScaledSum(self.value + other.value, self.variance + other.variance, largest)
 
     def interval(self) -> tuple[float, float]:
-        high = _gamma_quantile(self.value + self.largest, self.variance + self.largest**2, _Z)
-        return _gamma_quantile(self.value, self.variance, -_Z), high
+        high = gamma_quantile(self.value + self.largest, self.variance + self.largest**2, _Z)
+        return gamma_quantile(self.value, self.variance, -_Z), high
 
 
-def _gamma_quantile(mean: float, variance: float, z: float) -> float:
+def gamma_quantile(mean: float, variance: float, z: float) -> float:
     """By the Wilson-Hilferty approximation."""
     if mean <= 0 or variance == 0:
         return mean

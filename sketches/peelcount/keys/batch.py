@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from peelcount.errors import InputError
+from peelcount.kernels import worth_compiling
 
 Key = str | bytes | int
 _NO_OFFSETS = np.empty(0, np.int64)
@@ -121,6 +122,9 @@ class Keys:
         if self.width:
             taken = self.data.view(f"V{self.width}").take(rows)
             return Keys(taken.view(np.uint8), _NO_OFFSETS, self.width)
+        if not worth_compiling(len(self)):
+            keys = self.to_list()
+            return Keys._joined([keys[row] for row in rows.tolist()])
         from peelcount.kernels.rows import take_varying
 
         data, offsets = take_varying(self.data, self.offsets, rows)

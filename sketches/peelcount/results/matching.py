@@ -6,6 +6,7 @@ from collections import defaultdict
 from typing import Any, Literal
 
 from peelcount.errors import PeelcountError, UsageError
+from peelcount.results.ranges import end_to_end
 from peelcount.results.sources import Source, SourceWindow
 from peelcount.store.stored import Span
 
@@ -53,15 +54,15 @@ def _shown(value: Any) -> str:
 def grouped(sources: list[Source], length: Length) -> dict[Span, list[SourceWindow]]:
     groups = defaultdict[Span, list[SourceWindow]](list)
     for source in sources:
+        windows = source.windows
         if length is not None:
+            windows = [windows[index] for index in end_to_end(source)]
             _check_length(source, length)
-        for window in source.windows:
+        for window in windows:
             span = window.stored.span
-            if length is None or span is None:
-                groups[span].append(window)
-            elif not source.slide or span[0] % (span[1] - span[0]) == 0:
-                # Of sliding windows, those that lie end to end hold each record once.
-                groups[None if length == "all" else _around(span, length, source)].append(window)
+            if length is not None and span is not None:
+                span = None if length == "all" else _around(span, length, source)
+            groups[span].append(window)
     return groups
 
 
@@ -76,12 +77,6 @@ def _around(span: tuple[int, int], seconds: int, source: Source) -> Span:
 
 def _check_length(source: Source, length: int | str) -> None:
     path, own = source.folder.path, source.length
-    if own and source.slide and own % source.slide:
-        raise UsageError(
-            f"no windows of {path} lie end to end, as its slide ({source.slide:,} s) does not "
-            f"divide its window ({own:,} s), so a sum would count some flows twice; count again "
-            "with the longer --window"
-        )
     if isinstance(length, int) and not own:
         raise UsageError(f"{path} has no windows of time to lengthen; leave out --window")
     if isinstance(length, int) and own and (length < own or length % own):

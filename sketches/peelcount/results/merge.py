@@ -18,8 +18,7 @@ import numpy as np
 
 from peelcount.audit.comparison import Comparison
 from peelcount.audit.errors import Audit
-from peelcount.audit.exact import RANK_SEED, ExactCounts, heavy_capacity
-from peelcount.audit.heavy import HeavyKeys
+from peelcount.audit.exact import RANK_SEED, ExactCounts
 from peelcount.audit.sample import EVERY_RANK, SAMPLE_KEYS, Sample, Sampler
 from peelcount.core.layout import Layout
 from peelcount.core.settings import Settings
@@ -30,6 +29,7 @@ from peelcount.keys.weights import WeightSum
 from peelcount.parallel import ordered_map
 from peelcount.results.matching import Length, check_fit, grouped
 from peelcount.results.publish import Report, RunFacts, publish
+from peelcount.results.ranges import merged_heavy
 from peelcount.results.recounting import recount
 from peelcount.results.sources import Source, SourceWindow, carry_over, summed_input
 from peelcount.results.writing import (
@@ -66,6 +66,7 @@ def merge(
         "weight": sources[0].settings.get("weight"),
         "window": sources[0].length if length is None else None if length == "all" else length,
         "slide": sources[0].slide if length is None else None,
+        "timezone": sources[0].settings.get("timezone"),
         "counters": None,
     }
     with writing(folder, overwrite) as output:
@@ -171,7 +172,7 @@ def _findings(
     window = StoredWindow(output.folder, {"layers": layers}, codec)
     estimate = partial(window.estimate, threads=threads, keep=False)
     sample = Sample(HashedKeys.empty(), 0) if settings.audit == "none" else _common_sample(parts)
-    heavy = merged_heavy(parts, settings.top)
+    heavy = merged_heavy((part.stored for part in parts), settings.top)
     heavy = replace(heavy, rows=heavy.rows.under(sample.rows.seed))
     comparison = Comparison.of(ExactCounts(sample, heavy), estimate)
     sizes = [part.row["distinct"] for part in parts]
@@ -196,21 +197,6 @@ def _common_sample(parts: list[SourceWindow]) -> Sample:
             rows = Sample(rows.under(other_seed)).up_to(other_highest).rows
         sampler.absorb(Sample(rows.under(seed)).up_to(highest))
     return replace(sampler.sample(), also=also)
-
-
-def merged_heavy(parts: list[SourceWindow], top: int) -> HeavyKeys:
-    """Candidates for the top list of the sum of the windows, with bounds that hold."""
-    heavy = HeavyKeys.of(HashedKeys.empty())
-    for part in parts if top else ():
-        exact = part.stored.exact()
-        own = (
-            HeavyKeys.of(exact.sample.rows)
-            if part.audited and exact.sample.complete
-            else exact.heavy
-        )
-        own = replace(own, rows=own.rows.under(RANK_SEED))
-        heavy = HeavyKeys.merge([heavy, own]).pruned(16 * heavy_capacity(top))
-    return heavy.pruned(heavy_capacity(top))
 
 
 def false_positive_rate(window: StoredWindow, distinct: int, threads: int = 1) -> float:

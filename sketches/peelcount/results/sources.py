@@ -81,19 +81,6 @@ class Source(OpenedResult):
             raise damaged(folder, name, "does not describe this result") from None
 
     @property
-    def length(self) -> int | None:
-        """Of a window, in seconds; None if the whole input is one."""
-        if self.windows and (span := self.windows[0].stored.span):
-            return (span[1] - span[0]) // 1_000_000
-        return self.settings.get("window")
-
-    @property
-    def slide(self) -> int | None:
-        """None unless windows overlap."""
-        slide = self.settings.get("slide")
-        return None if slide == self.length else slide
-
-    @property
     def has_set_size(self) -> bool:
         return bool(self.settings.get("counters") or self.settings.get("like"))
 

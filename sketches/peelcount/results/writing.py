@@ -19,8 +19,10 @@ from peelcount.core.theory import threshold
 from peelcount.errors import PeelcountError
 from peelcount.keys.batch import KeyCodec, Keys
 from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.kmers import KmerCodec
 from peelcount.keys.routing import Routing
 from peelcount.keys.weights import WeightSum
+from peelcount.results.genome import estimate_genome
 from peelcount.results.partitioning import PartitionInfo
 from peelcount.results.shards import AuditedShard, Compressed
 from peelcount.shuffle.spool import Inline, Parked
@@ -238,6 +240,8 @@ def _report_row(
         ],
         "top_unlisted": unlisted,
     }
+    if isinstance(codec, KmerCodec):
+        row["genome"] = estimate_genome(findings.histogram, codec.canonical)
     return judged(row, settings)
 
 

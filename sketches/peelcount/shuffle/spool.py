@@ -16,10 +16,15 @@ from typing import IO, Any, Generic, TypeVar
 
 import numpy as np
 
-from peelcount.errors import PeelcountError
+from peelcount.errors import PeelcountError, UsageError
 from peelcount.parallel import ByReference
 
 Value = TypeVar("Value")
+
+
+def check_temp_dir(folder: str | None) -> None:
+    if folder is not None and not (os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)):
+        raise UsageError(f"--temp-dir {folder} is no folder that can be written to")
 
 
 class Spool(ByReference):

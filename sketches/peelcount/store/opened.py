@@ -51,6 +51,19 @@ class OpenedResult:
             name = self.manifest["files"]["report"]["file"]
             raise damaged(self.folder, name, "is not a report") from None
 
+    @property
+    def length(self) -> int | None:
+        """Of a window, in seconds; None if the whole input is one."""
+        if self.stored_windows and (span := self.stored_windows[0].span):
+            return (span[1] - span[0]) // 1_000_000
+        return self.report["settings"].get("window")  # type: ignore[no-any-return]
+
+    @property
+    def slide(self) -> int | None:
+        """None unless windows overlap."""
+        slide = self.report["settings"].get("slide")
+        return None if slide == self.length else slide
+
     def check_files(self, contents: bool = False) -> None:
         """Refuse a missing or cut file or, with `contents`, any changed byte."""
         entries = files_of(self.manifest)

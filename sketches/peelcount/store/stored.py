@@ -33,6 +33,8 @@ from peelcount.store.manifest import Entry, damaged, get
 Decoded = TypeVar("Decoded")
 Span = tuple[int, int] | None  # Start and end in microseconds since 1970; None for the whole input.
 _STEP = 1 << 18
+_FEW_KEYS = 16  # Sooner found by their bytes than by hashing all the keys that they are among.
+_EXACT_GROWTH = 5  # Of exact counts, from their file to a table in memory.
 
 
 def span_of(window: Entry) -> Span:
@@ -77,6 +79,9 @@ class StoredLayer:
         self.folder, self.entry, self._codec = folder, entry, codec
         self._kept = _Kept[Partition]()
 
+    def __len__(self) -> int:
+        return len(self.entry["partitions"])
+
     @cached_property
     def layout(self) -> Layout:
         entry, sizes = self.entry, tuple(it["counters"] for it in self.entry["partitions"])
@@ -97,6 +102,21 @@ class StoredLayer:
     def partition(self, index: int) -> Partition:
         return self._use(index, lambda it: it.unpack(self.entry["partitions"][index]["partials"]))
 
+    @property
+    def largest_bytes(self) -> int:
+        """About what its largest partition takes in memory. Format 1 does not give the width."""
+        width = self.entry["bytes"] / self.layout.counters if "bytes" in self.entry else 2
+        return round(max(self.layout.sizes) * width)
+
+    def homes(self, keys: Keys) -> np.ndarray:
+        """Each key's partition."""
+        return self.layout.routing.stored(keys, fingerprints_of(keys, self.layout.seed))
+
+    def reader(self, index: int) -> Callable[[Keys], np.ndarray]:
+        """Answers for the keys of one partition, which is in memory for as long as it is."""
+        partition, layout = self.partition(index), self.layout
+        return lambda keys: partition.query(fingerprints_of(keys, layout.seed), layout.hashes)
+
     def estimate(self, keys: Keys, threads: int = 1, keep: bool = True) -> np.ndarray:
         """With `keep`, the partitions that it loads stay in memory for the next query."""
         layout = self.layout
@@ -109,6 +129,35 @@ class StoredLayer:
         return look_up(keys, layout.seed, layout.routing, read, threads)
 
 
+class StoredCounts:
+    """Every key's exact count, as `--audit all` stores them, in partitions like a sketch's."""
+
+    def __init__(self, folder: Folder, entry: Entry, codec: KeyCodec) -> None:
+        self.folder, self.entry, self._routing = folder, entry, _routing(entry, codec)
+
+    def __len__(self) -> int:
+        return len(self.entry["partitions"])
+
+    @property
+    def largest_bytes(self) -> int:
+        return int(_EXACT_GROWTH * max(it["bytes"] for it in self.entry["partitions"]))
+
+    def homes(self, keys: Keys) -> np.ndarray:
+        hashed = HashedKeys.of(keys, seed=self.entry["seed"])
+        ranked = hashed.under(self.entry["rank_seed"]).fingerprints
+        return self._routing.stored(keys, hashed.fingerprints, ranked)
+
+    def partition(self, index: int) -> tuple[Sample, np.ndarray]:
+        """Its keys, and the sketch's estimates of them."""
+        seed = self.entry["rank_seed"]
+        decode = partial(tables.decode_exact, seed=seed, highest=EVERY_RANK, floor=0)
+        exact, estimates = _read(self.folder, self.entry["partitions"][index], decode)
+        return exact.sample, estimates
+
+    def reader(self, index: int) -> Callable[[Keys], np.ndarray]:
+        return _Counts(self.partition(index)[0]).get
+
+
 class StoredWindow:
     def __init__(self, folder: Folder, entry: Entry, codec: KeyCodec) -> None:
         self.folder, self.entry, self.codec = folder, entry, codec
@@ -117,7 +166,7 @@ class StoredWindow:
 
     def unload(self) -> None:
         self.layers = [StoredLayer(self.folder, it, self.codec) for it in self.entry["layers"]]
-        self._tables = _Kept[_Counts]()
+        self._tables = _Kept[Callable[[Keys], np.ndarray]]()
 
     @property
     def span(self) -> Span:
@@ -131,6 +180,11 @@ class StoredWindow:
     @property
     def answers_exactly(self) -> bool:
         return self.entry["every_key"] is not None
+
+    @cached_property
+    def counts(self) -> StoredCounts:
+        """Of a window that `answers_exactly`."""
+        return StoredCounts(self.folder, self.entry["every_key"], self.codec)
 
     @cached_property
     def complete(self) -> bool:
@@ -161,23 +215,22 @@ class StoredWindow:
 
     def count(self, keys: Keys) -> np.ndarray:
         """The true counts, of a window that is `complete`."""
-        table, counts = self.entry["every_key"], np.empty(len(keys), np.int64)
-        if table is None:
-            fingerprints = fingerprints_of(keys, self.entry["exact"][0]["seed"])
-            return self._tables.get(0, lambda _: _Counts(self.exact().sample)).get(fingerprints)
-        hashed, routing = HashedKeys.of(keys, seed=table["seed"]), _routing(table, self.codec)
-        ranked = hashed.under(table["rank_seed"]).fingerprints
-        homes = routing.stored(keys, hashed.fingerprints, ranked)
-        for index, rows in rows_by_bin(homes, len(table["partitions"])).items():
-            held = self._tables.get(index, lambda index: _Counts(self._every_key(index)[0]))
-            counts[rows] = held.get(ranked[rows])
+        self._queries += 1
+        few = len(keys) <= _FEW_KEYS and not worth_compiling(1000 * self._queries)
+        if not self.answers_exactly:
+            if few:
+                return sum(self._found(entry, keys) for entry in self.entry["exact"])  # type: ignore[return-value]
+            return self._tables.get(0, lambda _: _Counts(self.exact().sample).get)(keys)
+        table, counts = self.counts, np.empty(len(keys), np.int64)
+        for index, rows in rows_by_bin(table.homes(keys), len(table)).items():
+            if few:
+                counts[rows] = self._found(table.entry["partitions"][index], keys)[rows]
+            else:
+                counts[rows] = self._tables.get(index, table.reader)(keys.take(rows))
         return counts
 
-    def _every_key(self, index: int) -> tuple[Sample, np.ndarray]:
-        table = self.entry["every_key"]
-        decode = partial(tables.decode_exact, seed=table["rank_seed"], highest=EVERY_RANK, floor=0)
-        exact, estimates = _read(self.folder, table["partitions"][index], decode)
-        return exact.sample, estimates
+    def _found(self, entry: Entry, keys: Keys) -> np.ndarray:
+        return _read(self.folder, entry, partial(tables.decode_counts_of, keys=keys))
 
     def exact_shards(self) -> Iterator[tuple[ExactCounts, np.ndarray]]:
         """The sample with its estimates, and the heavy keys. Only format 1 has several shards."""
@@ -193,7 +246,7 @@ class StoredWindow:
     def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
         """All the keys whose exact counts are stored, some at a time, with their estimates."""
         if self.answers_exactly:
-            return map(self._every_key, range(len(self.entry["every_key"]["partitions"])))
+            return map(self.counts.partition, range(len(self.counts)))
         return ((exact.sample, estimates) for exact, estimates in self.exact_shards())
 
     def exact(self) -> ExactCounts:
@@ -214,16 +267,18 @@ class StoredWindow:
 
 
 class _Counts:
-    """A sample's counts by fingerprint."""
+    """A sample's counts by key."""
 
     def __init__(self, sample: Sample) -> None:
         self._entries = sample.rows.fingerprints, sample.rows.counts
+        self._seed = sample.rows.seed
 
     @cached_property
     def _table(self) -> HashTable:
         return HashTable.of(*self._entries)
 
-    def get(self, fingerprints: np.ndarray) -> np.ndarray:
+    def get(self, keys: Keys) -> np.ndarray:
+        fingerprints = fingerprints_of(keys, self._seed)
         if worth_compiling(len(fingerprints) + len(self._entries[0])):
             return self._table.get(fingerprints)
         counts = dict(zip(*(column.tolist() for column in self._entries), strict=True))

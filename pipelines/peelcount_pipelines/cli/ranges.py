@@ -1,0 +1,97 @@
+"""The flags with which `query` and `top` sum a range of windows, and what is said of the sum."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from peelcount.errors import UsageError
+from peelcount.times import iso_time
+from peelcount_pipelines.report.wording import percent, plural, rounded, setting
+
+if TYPE_CHECKING:
+    from peelcount.results.ranges import TimeRange
+    from peelcount.results.result import Result
+
+_MOST_FALSE_POSITIVES = 0.1
+_ADVISED_FALSE_POSITIVES = 0.02
+_YEAR_9999 = 253_370_764_800 * 10**6
+
+
+def add_range(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("which windows (default: each in turn)")
+    group.add_argument(
+        "--window", metavar="TIME", help="only the window that holds this time, or the sum of `all`"
+    )
+    group.add_argument(
+        "--from", dest="start", metavar="TIME", help="sum the windows from this time"
+    )
+    group.add_argument("--to", dest="end", metavar="TIME", help="and up to this time")
+    group.add_argument(
+        "--timezone", metavar="ZONE", help="of --from and --to (default: that of the count)"
+    )
+
+
+def asked_range(arguments: argparse.Namespace, result: Result) -> TimeRange | None:
+    """None unless a sum was asked for. Says on standard error how far it can be trusted."""
+    bounded = arguments.start is not None or arguments.end is not None
+    if bounded and arguments.window is not None:
+        raise UsageError("give either --window, or --from and --to")
+    if not bounded and arguments.timezone is not None:
+        raise UsageError("--timezone applies only to --from and --to")
+    if not bounded and (arguments.window or "").strip().lower() != "all":
+        return None
+    zone = arguments.timezone or setting(result.report, "timezone") or "UTC"
+    summed = result.between(
+        _time("--from", arguments.start, zone), _time("--to", arguments.end, zone)
+    )
+    extent = f"{summed.start} to {summed.end}"
+    if summed.widened:
+        _say(f"the range cuts a window, and was widened to whole ones: {extent}")
+    if bounded and zone != "UTC":
+        _say(f"times that name no zone were read in {zone}; the sum is from {extent}")
+    if summed.estimated:
+        _say(_false_positives(summed, result))
+    return summed
+
+
+def _time(flag: str, text: str | None, zone: str) -> str | None:
+    """From any spelling that a log may have."""
+    if text is None:
+        return None
+    from peelcount_pipelines.flows.options import find_zone
+    from peelcount_pipelines.flows.parsed import Malformed, Unreadable
+    from peelcount_pipelines.flows.times import Clock
+
+    find_zone(zone)
+    warnings: list[str] = []
+    try:
+        moment = Clock(zone, earliest=0, latest=_YEAR_9999).parse(text.strip(), warnings)
+    except Malformed as error:
+        cause = str(error).partition(";")[0] if isinstance(error, Unreadable) else "is no time"
+        raise UsageError(f"{flag} {text!r} {cause}; write it as 2024-05-01T12:00:00Z") from None
+    if warnings:
+        _say(f"warning: a clock change repeats or omits {flag}; it was read as {iso_time(moment)}")
+    return iso_time(moment)
+
+
+def _false_positives(summed: TimeRange, result: Result) -> str:
+    rate, sketched = summed.false_positive_rate, len(summed.estimated)
+    text = (
+        f"an absent key reads above 0 with a chance of up to {percent(rate)}, since "
+        f"{sketched:,} of {plural(len(summed.windows), 'window')} "
+        f"{'is' if sketched == 1 else 'are'} summed from estimates"
+    )
+    if rate <= _MOST_FALSE_POSITIVES:
+        return text
+    each = rounded(_ADVISED_FALSE_POSITIVES / sketched, 1)
+    unsized = "" if setting(result.report, "target_error") else " and no set size"
+    return (
+        f"warning: {text}; count again with --false-positives {each}{unsized}, "
+        "or with --audit all for exact counts"
+    )
+
+
+def _say(text: str) -> None:
+    print(f"peelcount: {text}", file=sys.stderr)
