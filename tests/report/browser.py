@@ -92,13 +92,17 @@ class Browser:
         )
 
     def click(self, selector, across=0.5):
-        x, y = self.evaluate(
+        self.drag(selector, across, across)
+
+    def drag(self, selector, start, end):
+        """From one share of the element's width to another."""
+        left, width, y = self.evaluate(
             f"{{ const e = document.querySelector({selector!r}); e.scrollIntoView();"
-            "const b = e.getBoundingClientRect();"
-            f"[b.x + {across} * b.width, b.y + b.height / 2] }}"
+            "const b = e.getBoundingClientRect(); [b.x, b.width, b.y + b.height / 2] }"
         )
-        for kind in ("mousePressed", "mouseReleased"):
-            self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
+        for kind, across in (("mousePressed", start), ("mouseMoved", end), ("mouseReleased", end)):
+            place = {"x": left + across * width, "y": y}
+            self.call("Input.dispatchMouseEvent", type=kind, **place, button="left", clickCount=1)
 
     def complaints(self):
         """All that the console shows: messages, exceptions and breaches of the security policy."""

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from peelcount_pipelines.cli.main import main
+from peelcount_pipelines.flows.example import write_example_flows
 from report.examples import flows
 
 NAME = "<img id=injected src=x>&amp;.csv"
@@ -127,3 +128,47 @@ def test_the_page_that_a_run_writes_works_in_a_browser(browser, traffic, log):
     assert browser.texts("#top td:first-child") == ["10.0.0.1", "10.0.0.2"]
     assert browser.texts(".files li") == [str(log)]
     assert browser.texts("img") == browser.complaints() == browser.requests() == []
+
+
+def numbers(text):
+    return [int(number.replace(",", "")) for number in re.findall(r"\d[\d,]*", text)]
+
+
+@pytest.mark.parametrize("sources, slide", [(12, "10m"), (5000, "10m"), (12, "5m")])
+def test_a_span_picked_on_the_page_agrees_with_the_commands(browser, cli, tmp_path, sources, slide):
+    log, out = tmp_path / "flows.log", tmp_path / "out"
+    write_example_flows(log, 6000, 7200, sources=sources)
+    cli("flows", log, "-o", out, "--key", "src", "--window", "10m", "--slide", slide)
+    browser.open(out / "report.html")
+    browser.drag("#timeline .chart", 0.7, 0.22)
+    start, end = browser.texts("#window-name time")
+    assert (start, end) == ("2024-03-01T00:20:00Z", "2024-03-01T01:30:00Z")
+    span = "--from", start, "--to", end
+    assert browser.texts("#top-note")[0].endswith(f"peelcount top OUT {' '.join(span)}")
+
+    rows = json.loads(cli("top", out, *span, "--format", "json", "-n", 10**6).out)
+    counts = {row["key"]: row["estimate"] for row in rows}
+    assert numbers(browser.texts("#window-figures")[0]) == [sum(counts.values()), 7]
+    keys, lowers, uppers = (browser.texts(f"#top td:nth-child({n})") for n in (1, 2, 3))
+    assert keys[0] == rows[0]["key"]
+    for key, lower, upper in zip(keys, lowers, uppers, strict=True):
+        assert numbers(lower)[0] <= counts[key] <= numbers(upper)[0]
+    others = [count for key, count in counts.items() if key not in keys]
+    if sources == 12:  # Every window lists every key.
+        assert not others and [numbers(it)[0] for it in lowers] == list(counts.values())
+    else:
+        assert max(others) <= numbers(browser.texts("#top-note")[0])[0]
+
+    browser.click("#top tr:nth-child(2) button")
+    assert browser.evaluate("keyName.value") == keys[1]
+    assert numbers(browser.texts("#key-figures")[0]) == numbers(f"{lowers[1]} {uppers[1]}")
+    if sources == 12:
+        weights = [int(line.split()[2]) for line in cli("query", out, keys[1]).out.splitlines()]
+        bars = browser.evaluate("document.querySelector('#key-chart .lower').getAttribute('d')")
+        heights = [1000 - float(top) for top in re.findall(r"V([\d.]+)H", bars)]
+        scaled = [height * max(weights) / max(heights) for height in heights]
+        assert scaled == pytest.approx(weights)
+    browser.click("#span-all")
+    whole = json.loads(cli("top", out, "--window", "all", "--format", "json", "-n", 10**6).out)
+    assert numbers(browser.texts("#window-figures")[0])[0] == sum(it["lower"] for it in whole)
+    assert browser.complaints() == []

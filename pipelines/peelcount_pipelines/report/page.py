@@ -26,6 +26,7 @@ from peelcount_pipelines.report.wording import (
     setting,
 )
 
+_SCRIPTS = ("spans.js", "key_chart.js", "picker.js")
 _MOST_ROWS = 250
 _MOST_WARNINGS = 50
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+Z")
@@ -35,7 +36,7 @@ _COMMAND_OR_FLAG = re.compile(r"`([^`]+)`|(--[a-z-]+(?: (?:\d[\w.-]*\w|\d|all|sa
 def page(report: Report) -> str:
     style = _asset("page.css")
     timed = len(report["windows"]) > 1 and all(window.get("start") for window in report["windows"])
-    script = _asset("picker.js") if timed else ""
+    script = "".join(map(_asset, _SCRIPTS)) if timed else ""
     policy = f"default-src 'none'; style-src {_digest(style)}; "
     policy += f"script-src {_digest(script)}; " if script else ""
     policy += "img-src data:; base-uri 'none'; form-action 'none'"
@@ -137,13 +138,22 @@ def _over_time(report: Report) -> str:
     # Without the script, the page shows the window that the script would show first.
     busiest = max(report["windows"], key=lambda window: window["total"])
     listed = any(window.get("top") for window in report["windows"])
+    key_chart = (
+        f'<div id="key-chart" hidden>{timeline.key_figure()}<p><label>Type a {key_noun(report)}, '
+        'or click one below: <input id="key-name" spellcheck="false"></label> '
+        '<span id="key-figures"></span></p></div>'
+    )
     return (
         f'<section id="timeline"><h2>Over time</h2><p class="aside">{timeline.note()} '
-        f"Click a chart to see that window below.</p>{''.join(timeline.figures())}</section>"
-        f"<section><h2>{f'Top {key_noun(report)}s' if listed else 'Figures'} by window</h2>"
-        '<div id="window-controls" hidden><button id="window-earlier">Earlier</button>'
-        '<input id="window-slider" type="range" aria-label="Window">'
-        '<button id="window-later">Later</button></div>'
+        'Click a chart to see that window below. <span class="for-spans" hidden>Drag across one '
+        f"to see a span.</span></p>{''.join(timeline.figures())}</section>{key_chart * listed}"
+        f"<section><h2>{f'Top {key_noun(report)}s' if listed else 'Figures'} by time</h2>"
+        '<div id="window-controls" hidden><label for="window-slider">From</label>'
+        '<input id="window-slider" type="range"><button id="window-earlier">Earlier</button>'
+        '<button id="window-later">Later</button>'
+        '<label class="for-spans" for="span-slider">To</label>'
+        '<input class="for-spans" id="span-slider" type="range">'
+        '<button class="for-spans" id="span-all">All windows</button></div>'
         f'<h3 id="window-name"><time>{_text(busiest["start"])}</time> to '
         f"<time>{_text(busiest['end'])}</time></h3>"
         f'<p id="window-figures"></p>{_top_table(report, busiest) if listed else ""}'

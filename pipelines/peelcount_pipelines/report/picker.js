@@ -1,36 +1,29 @@
-// Shows the window picked with the slider, the buttons or a click on a chart.
-// Users' text enters the page only as text nodes. Counts are BigInts: they may pass 2^53.
-"use strict";
-const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("window-data").textContent);
-const slider = byId("window-slider");
-const grouped = (number) => number.toLocaleString("en-US");
-const iso = (seconds) => new Date(Math.round(seconds * 1000)).toISOString().replace(".000", "");
-
-const windows = data.windows.map((row) => {
-  const [head, ...entries] = row.split(",");
-  const [slot, late, total, distinct, error, flags, listed, unlisted] = head.split(" ");
-  return {
-    slot: Number(slot),
-    start: data.first + slot * data.step + Number(late),
-    total: BigInt(total),
-    distinct: Number(distinct),
-    listed: Number(listed),
-    error, flags, unlisted, entries,
-  };
-});
+// Shows the window or the span picked with the sliders, the buttons or the pointer on a chart.
+// Users' text enters the page only as text nodes.
+const sliders = [byId("window-slider"), byId("span-slider")];
+let [first, last] = [0, 0];
+let keyIsChosen = false; // Until then, the key's chart follows the heaviest of what is picked.
 
 function addRow(body, entry, total) {
-  const [key, estimateText, slack] = entry.split(" ");
-  const estimate = BigInt(estimateText);
-  const percent = (100 * Number(estimate)) / Number(total);
+  const percent = (100 * Number(entry.upper)) / Number(total);
   const share = percent > 0 && percent < 0.01 ? "<0.01%" : `${percent.toFixed(2)}%`;
   const row = body.insertRow();
-  const fields = data.keys[key].split(/(?<=,)/);
-  row.insertCell().append(...fields.flatMap((field) => [field, document.createElement("wbr")]));
-  row.insertCell().append(grouped(estimate - BigInt(slack)));
-  row.insertCell().append(grouped(estimate));
+  const button = row.insertCell().appendChild(document.createElement("button"));
+  const fields = data.keys[entry.key].split(/(?<=,)/);
+  button.append(...fields.flatMap((field) => [field, document.createElement("wbr")]));
+  button.addEventListener("click", () => {
+    keyName.value = data.keys[entry.key];
+    chooseKey();
+    byId("key-chart").scrollIntoView({ block: "nearest" });
+  });
+  row.insertCell().append(grouped(entry.lower));
+  row.insertCell().append(grouped(entry.upper));
   row.insertCell().append(total > 0n ? share : "");
+}
+
+function chooseKey() {
+  keyIsChosen = keyName.value !== "";
+  showKey(pickedSum());
 }
 
 function listNote(picked) {
@@ -41,35 +34,59 @@ function listNote(picked) {
   if (picked.unlisted === "") return "";
   if (picked.unlisted === "0") return "No other key counts above 0.";
   const bound = BigInt(picked.unlisted);
-  if (picked.entries.length && bound > BigInt(picked.entries[0].split(" ")[1])) {
+  if (picked.entries.length && bound > picked.entries[0].upper) {
     return `No key stands out: one that is not listed may count up to ${grouped(bound)}.`;
   }
   return `Every key that counts more than ${grouped(bound)} is listed.`;
 }
 
-function show(index) {
-  slider.value = index; // The slider keeps it in range.
-  const picked = windows[slider.value];
-  const [start, end] = byId("window-name").children;
-  start.textContent = iso(picked.start);
-  end.textContent = iso(picked.start + data.length);
-  slider.setAttribute("aria-valuetext", start.textContent);
+function windowFigures(picked) {
   const about = picked.flags.includes("~") ? "about " : "";
   const error = picked.error === "" ? "not measured" : `${picked.error}%`;
-  byId("window-figures").textContent =
+  return (
     `Total ${grouped(picked.total)}; ${about}${grouped(picked.distinct)} distinct; ` +
-    `error ${error}${picked.flags.includes("m") ? ", which misses the target" : ""}.`;
+    `error ${error}${picked.flags.includes("m") ? ", which misses the target" : ""}.`
+  );
+}
+
+function spanFigures(sum) {
+  const count = `${grouped(sum.parts.length)} window${sum.parts.length === 1 ? "" : "s"}`;
+  const which = data.step < data.length ? ", taken end to end" : "";
+  return `Total ${grouped(sum.total)} in ${count}${which}.`;
+}
+
+function spanNote(sum) {
+  const command = `peelcount top OUT --from ${iso(sum.start)} --to ${iso(sum.end)}`;
+  return `${listNote(sum)} These are sums of top lists. For closer bounds, run: ${command}`;
+}
+
+const pickedSum = () => sumOf(first === last ? [windows[first]] : endToEnd(first, last));
+
+function show(from, to = from) {
+  const within = (index) => Math.min(Math.max(index, 0), windows.length - 1);
+  [first, last] = [within(Math.min(from, to)), within(Math.max(from, to))];
+  if (!data.summable) first = last = within(to);
+  [sliders[0].value, sliders[1].value] = [first, last];
+  const sum = pickedSum();
+  const single = first === last && windows[first];
+  [sum.start, sum.end].forEach((time, side) => {
+    byId("window-name").children[side].textContent = iso(time);
+    sliders[side].setAttribute("aria-valuetext", iso(time));
+  });
+  byId("window-figures").textContent = single ? windowFigures(single) : spanFigures(sum);
   for (const cursor of document.querySelectorAll(".cursor")) {
-    const across = `${(100 * (picked.slot + 0.5)) / data.slots}%`;
-    cursor.setAttribute("x1", across);
-    cursor.setAttribute("x2", across);
-    cursor.setAttribute("visibility", "visible");
+    const slots = windows[last].slot + 1 - windows[first].slot;
+    cursor.setAttribute("x", `${(100 * windows[first].slot) / data.slots}%`);
+    cursor.setAttribute("width", `${(100 * slots) / data.slots}%`);
   }
   const body = document.querySelector("#top tbody");
   if (!body) return;
+  const { entries } = single || sum;
   body.replaceChildren();
-  for (const entry of picked.entries) addRow(body, entry, picked.total);
-  byId("top-note").textContent = listNote(picked);
+  for (const entry of entries) addRow(body, entry, sum.total);
+  byId("top-note").textContent = single ? listNote(single) : spanNote(sum);
+  if (!keyIsChosen && entries.length) keyName.value = data.keys[entries[0].key];
+  showKey(sum);
 }
 
 // A bar shows the highest of its windows, so a click on it picks that one.
@@ -85,16 +102,44 @@ function windowAt(slot, measure) {
   return best;
 }
 
-document.querySelectorAll("#timeline .chart").forEach((chart, position) => {
-  chart.addEventListener("click", (event) => {
+const measures = ["total", "distinct", "error"];
+document.querySelectorAll("#timeline .chart, #key-chart .chart").forEach((chart, position) => {
+  const measure = chart.closest("#timeline") ? measures[position] : "total";
+  const under = (event) => {
     const box = chart.getBoundingClientRect();
-    const slot = ((event.clientX - box.left) / box.width) * data.slots;
-    show(windowAt(slot, ["total", "distinct", "error"][position]));
+    return windowAt(((event.clientX - box.left) / box.width) * data.slots, measure);
+  };
+  let pressed;
+  chart.addEventListener("pointerdown", (event) => {
+    pressed = { x: event.clientX, index: under(event) };
+    chart.setPointerCapture(event.pointerId);
   });
+  const drag = (event) => {
+    const moved = Math.abs(event.clientX - pressed.x) > 3; // A click may slip a little.
+    show(pressed.index, moved ? under(event) : pressed.index);
+  };
+  for (const type of ["pointermove", "pointerup"]) {
+    chart.addEventListener(type, (event) => chart.hasPointerCapture(event.pointerId) && drag(event));
+  }
 });
-slider.max = windows.length - 1;
-slider.addEventListener("input", () => show(slider.value));
-byId("window-earlier").addEventListener("click", () => show(Number(slider.value) - 1));
-byId("window-later").addEventListener("click", () => show(Number(slider.value) + 1));
-byId("window-controls").hidden = false;
+
+function shift(by) {
+  if (first + by >= 0 && last + by < windows.length) show(first + by, last + by);
+}
+
+for (const slider of sliders) slider.max = windows.length - 1;
+sliders[0].addEventListener("input", () => {
+  const from = Number(sliders[0].value);
+  show(from, first === last ? from : Math.max(from, last));
+});
+sliders[1].addEventListener("input", () => {
+  const to = Number(sliders[1].value);
+  show(Math.min(first, to), to);
+});
+byId("window-earlier").addEventListener("click", () => shift(-1));
+byId("window-later").addEventListener("click", () => shift(1));
+byId("span-all").addEventListener("click", () => show(0, windows.length - 1));
+keyName?.addEventListener("input", chooseKey);
+for (const part of document.querySelectorAll("#window-controls, #key-chart")) part.hidden = false;
+for (const part of document.querySelectorAll(".for-spans")) part.hidden = !data.summable;
 show(data.selected);

@@ -1,4 +1,4 @@
-"""The data behind the page's window picker, cut to a size that a browser opens at once.
+"""The data behind the page's picker of windows and spans, cut to a size that a browser opens at once.
 
 The busiest and the least accurate windows keep their whole top lists. What room is left goes to
 every window's first key, then to every window's second, and so on.
@@ -67,12 +67,16 @@ def picker_data(timeline: Timeline) -> PickerData:
             lists.extend(index, length)
 
     rows = [",".join([head, *lists.entries[i]]) for i, head in zip(kept, heads, strict=True)]
+    length = epoch_seconds(windows[0]["end"]) - timeline.starts[0]
+    end_to_end = timeline.step >= length or length % timeline.step == 0
+    summable = len(kept) == len(windows) and end_to_end
     frame = {
         "first": timeline.starts[0],
         "step": timeline.step,
-        "length": epoch_seconds(windows[0]["end"]) - timeline.starts[0],
+        "length": length,
         "slots": timeline.length,
         "slotsPerColumn": timeline.slots_per_column,
+        "summable": summable,
         "selected": kept.index(order[0]),
         "windows": rows,
     }
@@ -90,7 +94,7 @@ def _most_notable_first(timeline: Timeline) -> list[int]:
 
 
 def _head(timeline: Timeline, index: int) -> str:
-    """A window's own figures, in the order in which picker.js reads them."""
+    """A window's own figures, in the order in which spans.js reads them."""
     window, slot = timeline.windows[index], timeline.slots[index]
     late = timeline.starts[index] - timeline.starts[0] - slot * timeline.step
     error = f"{100 * timeline.errors[index]:.3g}" if window.get("audit") else ""
@@ -107,7 +111,9 @@ def _omissions(lists: _TopLists, kept: list[int]) -> str:
     cut = [len(lists.entries[i]) for i in kept if len(lists.entries[i]) < len(lists.tops[i])]
     parts = []
     if len(kept) < len(lists.tops):
-        parts.append(f"only {len(kept):,} of the {len(lists.tops):,} windows can be picked")
+        parts.append(
+            f"only {len(kept):,} of the {len(lists.tops):,} windows can be picked, and no span"
+        )
     if cut:
         parts.append(f"the top lists of {len(cut):,} windows are cut short")
     if not parts:

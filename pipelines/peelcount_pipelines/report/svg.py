@@ -98,8 +98,8 @@ class Chart:
         self._text(across, 0, label, f'class="note" dy="-7" {side}')
 
     def cursor(self) -> None:
-        """An upright line for the page's script to move. It lies behind, so hides no spike."""
-        self._cursor = '<line class="cursor" y1="-9" y2="100%" visibility="hidden"/>'
+        """A band for the page's script to place. It lies behind, so hides no spike."""
+        self._cursor = '<rect class="cursor" height="100%"/>'
 
     def svg(self, description: str) -> str:
         labels = [

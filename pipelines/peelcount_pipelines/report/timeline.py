@@ -65,6 +65,15 @@ class Timeline:
             drawn.append(figure("Weighted error", self._error_chart(x)))
         return drawn
 
+    def key_figure(self) -> str:
+        """Empty, for the page's script to fill."""
+        chart = Chart(self._axis(), Axis(float, [(0, ""), (0.5, ""), (1, "")]))
+        for style in ("pale upper", "first lower"):
+            chart.bars([(0, 0, 0)], style + " apart" * (self.length <= 60))
+        chart.cursor()
+        title = f"{weight_noun(self.report).capitalize()} of one {key_noun(self.report)} per window"
+        return figure(title, chart, legend=[("first", "at least"), ("pale", "at most")])
+
     def note(self) -> str:
         text = "Windows are drawn at their start, in UTC."
         if self.slots_per_column > 1:
