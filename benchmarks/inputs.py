@@ -65,6 +65,24 @@ def ecoli(coverage: int) -> Path:
     return _reads("ecoli", genome, coverage)
 
 
+def diploid_genome() -> Path:
+    """E. coli, and a copy in which one base in 100 differs."""
+
+    def sequences() -> Iterator[np.ndarray]:
+        letters = genome().read_bytes().split(b"\n", 1)[1].replace(b"\n", b"")
+        codes = np.searchsorted(_LETTERS[:4], np.frombuffer(letters, np.uint8))
+        random = np.random.default_rng(3)
+        yield codes
+        yield codes ^ (random.random(len(codes)) < 0.01) * random.integers(1, 4, len(codes))
+
+    return _fasta("diploid.fasta", sequences())
+
+
+def diploid_reads(coverage: int) -> Path:
+    """With that coverage of each haplotype."""
+    return _reads("diploid", diploid_genome, coverage)
+
+
 def chromosome_reads() -> Path:
     return _reads("chrX", chromosome, 15)
 

@@ -1,7 +1,11 @@
 // Draws one key's bounds in every window, from the top lists.
 const keyName = byId("key-name");
 const SIDE = 1000; // Of a chart's inner picture.
-const compact = new Intl.NumberFormat("en-US", { notation: "compact" });
+
+function short(number) {
+  const power = Math.min(Math.floor(Math.log10(Math.max(number, 1)) / 3), 6);
+  return `${number / 1000 ** power}${" kMGTPE"[power].trim()}`;
+}
 
 function roundedUp(number) {
   const power = 10 ** Math.floor(Math.log10(Math.max(number, 2)));
@@ -25,7 +29,7 @@ function drawKey(key) {
     document.querySelector(`#key-chart .bar.${side}`).setAttribute("d", bars.join(""));
   }
   document.querySelectorAll("#key-chart text.y").forEach((label, tick) => {
-    label.textContent = key < 0 ? "" : compact.format((top * tick) / 2);
+    label.textContent = key < 0 ? "" : short((top * tick) / 2);
   });
 }
 

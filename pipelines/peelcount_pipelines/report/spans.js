@@ -48,14 +48,14 @@ function sumOf(parts) {
       sums.set(key, sum);
     }
   }
-  const ranked = [...sums.values()].sort((a, b) => Number(b.upper - a.upper || b.lower - a.lower));
+  const ranked = [...sums.values()].sort((a, b) => Number(b.lower - a.lower || b.upper - a.upper));
   const listed = parts.reduce((most, part) => Math.max(most, part.listed), 0);
   return {
     start: parts[0].start,
     end: parts.at(-1).start + data.length,
     total: parts.reduce((sum, part) => sum + part.total, 0n),
     entries: ranked.slice(0, listed),
-    unlisted: String(larger(ceiling, ranked[listed]?.upper ?? 0n)),
+    unlisted: String(ranked.slice(listed).map((it) => it.upper).reduce(larger, ceiling)),
     boundsOf: (key) => sums.get(key) ?? { lower: 0n, upper: ceiling },
     parts,
   };
