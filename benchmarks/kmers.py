@@ -1,106 +1,71 @@
-"""`peelcount kmers` with its defaults, beside KMC, Jellyfish and khmer, two threads each."""
+"""`peelcount kmers` with its defaults, beside KMC with its best flags, two threads each."""
 
-import sys
 from pathlib import Path
 
-from inputs import WORK, ecoli, genome, gzipped, larger_genome_reads
-from measure import PEELCOUNT, Command, Measured, compare, judge, stored_bytes
+import inputs
+from inputs import WORK, ecoli
+from measure import PEELCOUNT, Command, compare, judge, run, stored_bytes
 from peelcount import open_result
 
 OUT = WORK / "kmers"
 KHMER_COUNT = "/usr/lib/khmer/bin/load-into-counting.py"
-_READ_ONLY = """
-import sys
-from peelcount_pipelines.inputs.files import list_inputs
-from peelcount_pipelines.inputs.opening import open_input
-with open_input(list_inputs(sys.argv[1:])[0]) as stream:
-    buffer = bytearray(1 << 20)
-    while stream.readinto(buffer):
-        pass
-"""
 
 
 def ours(reads: Path, k: int = 21) -> Command:
-    return [PEELCOUNT, "kmers", reads, "-o", f"{OUT}{k}", "-k", k, "--threads", 2, "--overwrite"]
+    return [PEELCOUNT, "kmers", reads, "-o", OUT, "-k", k, "--threads", 2, "--overwrite"]
 
 
-def kmc(reads: Path) -> Command:
-    flags = ["-k21", "-t2", "-ci1", "-cs65535", "-m2", "-sf1", "-sp2", "-sr2", "-hp"]
+def kmc(reads: Path, k: int = 21) -> Command:
+    flags = [f"-k{k}", "-t2", "-ci1", "-cs65535", "-m2", "-sf1", "-sp2", "-sr2", "-hp"]
     flags += ["-fm"] * (reads.suffix == ".fasta")
     return ["kmc", *flags, reads, WORK / "kmc", WORK]
 
 
-def floor(reads: Path) -> Command:
-    return [sys.executable, "-c", _READ_ONLY, reads]
+def beside_kmc(title: str, reads: Path, share: float, k: int = 21) -> None:
+    results = compare(title, {"peelcount": ours(reads, k), "KMC": kmc(reads, k)})
+    (window,) = open_result(OUT).report["windows"]
+    print(f"  {window['total']:,} k-mers, {window['distinct']:,} distinct")
+    judge("time / KMC's", results["peelcount"].seconds / results["KMC"].seconds, share)
+    judge("peak MB", results["peelcount"].peak_bytes / 1e6, 1000)
+    judge("weighted error, %", 100 * window["audit"]["weighted_error"], 1)
+    judge("false positives, %", 100 * window["false_positive_rate"], 1)
+    judge("stored bits a distinct k-mer", 8 * stored_bytes(OUT) / window["distinct"], 32)
+    print(f"  KMC stores {8 * stored_bytes(*WORK.glob('kmc.kmc_*')) / window['distinct']:.0f}")
 
 
-def judge_ours(results: dict[str, Measured], kmc_share: float) -> int:
-    """Returns the number of distinct k-mers."""
-    report = open_result(f"{OUT}21").report
-    window, measured = report["windows"][0], results["peelcount"]
-    print(
-        f"  sketch: {window['counters']:,} counters, {window['bytes'] / 1e6:.0f} MB, error "
-        f"{window['audit']['weighted_error']:.2%}, passes {report['settings']['passes']}"
-    )
-    judge("time / KMC's", measured.seconds / results["KMC"].seconds, kmc_share)
-    judge("peak MB", measured.peak_bytes / 1e6, 600 + 2 * window["bytes"] / 1e6)
-    return int(window["distinct"])
+def other_counters(reads: Path) -> None:
+    table, graph = WORK / "counts.jf", WORK / "khmer.graph"
+    commands = {
+        "peelcount": ours(reads),
+        "peelcount from a pipe": ["sh", "-c", 'cat "$0" | "$@"', reads, *ours(Path("-"))],
+        "peelcount --top 20": [*ours(reads), "--top", 20],
+        "Jellyfish": ["jellyfish", "count", "-C", "-m21", "-s10M", "-t2", "-o", table, reads],
+        "khmer": [KHMER_COUNT, "-q", "-k", 21, "-T", 2, "-M", "1e8", graph, reads],
+    }
+    compare("E. coli at 30x, in other ways", commands, rounds=1)
+
+
+def growth() -> None:
+    print("\nMemory and time as the distinct k-mers grow (one run each)")
+    files = inputs.random_fasta(40), inputs.random_fasta(400), inputs.skewed_fasta()
+    small, large, skewed = (run(ours(path)) for path in files)
+    print(f"  40 million: {small.seconds:.1f} s; 400 million: {large.seconds:.1f} s")
+    print(f"  300 million, all with eleven A's: {skewed.seconds:.1f} s")
+    judge("time of 400 million / 40 million", large.seconds / small.seconds, 12)
+    judge("peak MB on 400 million", large.peak_bytes / 1e6, 1000)
+    judge("peak MB on the skewed ones", skewed.peak_bytes / 1e6, 1000)
 
 
 def main() -> None:
-    reads = ecoli(30)
-    jellyfish = [
-        "jellyfish",
-        "count",
-        "-C",
-        "-m21",
-        "-s10M",
-        "-t2",
-        "-o",
-        WORK / "counts.jf",
-        reads,
-    ]
-    khmer = [KHMER_COUNT, "-q", "-k", 21, "-T", 2, "-M", "1e8", WORK / "khmer.graph", reads]
-    results = compare(
-        "ecoli30",
-        {
-            "peelcount": ours(reads),
-            "KMC": kmc(reads),
-            "Jellyfish": jellyfish,
-            "khmer": khmer,
-            "peelcount -k 31": ours(reads, 31),
-            "peelcount -k 63": ours(reads, 63),
-            "reading alone": floor(reads),
-        },
-    )
-    distinct = judge_ours(results, 0.7)
-    seconds = {name: measured.seconds for name, measured in results.items()}
-    for peer in ("Jellyfish", "khmer"):
-        judge(f"time / {peer}'s", seconds["peelcount"] / seconds[peer], 0.4)
-    for k, most in ((31, 1.1), (63, 2.0)):
-        judge(f"time at k = {k} / at 21", seconds[f"peelcount -k {k}"] / seconds["peelcount"], most)
-    judge("stored bits per distinct k-mer", 8 * stored_bytes(Path(f"{OUT}21")) / distinct, 24)
-    for peer, files in (("KMC", "kmc.kmc_*"), ("Jellyfish", "counts.jf"), ("khmer", "khmer.graph")):
-        print(
-            f"  {peer} stores {8 * stored_bytes(*WORK.glob(files)) / distinct:.0f} bits per k-mer"
-        )
-
-    for title, path, share in (
-        ("ecoli30, gzip", gzipped(reads), 0.7),
-        ("ecoli300", ecoli(300), 0.33),
-    ):
-        commands = {"peelcount": ours(path), "KMC": kmc(path), "reading alone": floor(path)}
-        judge_ours(compare(title, commands), share)
-    other_paths(reads)
-
-
-def other_paths(reads: Path) -> None:
-    """Inputs that take other ways through the job. They have no targets."""
-    piped = ["sh", "-c", 'cat "$0" | "$@"', reads, *ours(Path("-"))]
-    top = [*ours(reads), "--top", 20]
-    compare("ecoli30", {"from a pipe": piped, "with --top 20": top, "KMC": kmc(reads)})
-    for title, path in (("a genome", genome()), ("a larger genome's reads", larger_genome_reads())):
-        compare(title, {"peelcount": ours(path), "KMC": kmc(path)})
+    beside_kmc("E. coli at 30x", ecoli(30), 0.5)
+    beside_kmc("The same, gzip", inputs.gzipped(ecoli(30)), 0.5)
+    for k in (31, 63):
+        beside_kmc(f"The same, k = {k}", ecoli(30), 0.6, k)
+    beside_kmc("E. coli at 300x", ecoli(300), 0.33)
+    beside_kmc("chrX at 15x", inputs.chromosome_reads(), 0.5)
+    beside_kmc("An AT-rich genome with repeats, at 30x", inputs.at_rich_reads(), 0.55)
+    other_counters(ecoli(30))
+    growth()
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ def rank(key):
 def test_a_sample_is_the_exact_counts_of_the_lowest_ranks_however_it_is_drawn(
     monkeypatch, parts, capacity
 ):
-    monkeypatch.setattr(sample, "_FIRST_STEP", 20)
+    monkeypatch.setattr(sample, "_WORTH_A_SIEVE", 0)
     true = totals(pair for part in parts for pair in part)
     expected = {key: true[key] for key in sorted(true, key=rank)[:capacity]}
     whole, absorbing, separate = Sampler(capacity), Sampler(capacity), []

@@ -111,7 +111,10 @@ def for_paths(paths: Iterable[str]) -> list[str]:
 
 def _parsers(words: Sequence[str]) -> list[tuple[str, Any]]:
     with quiet_logs():
-        from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
+        from apache_beam.options.pipeline_options import (
+            PipelineOptions,
+            _BeamArgumentParser,  # noqa: PLC2701
+        )
 
         if any(word.startswith("--dask_") for word in words):
             with suppress(ImportError):  # Only its runner's module defines those.

@@ -7,7 +7,10 @@ import re
 import signal
 import sys
 from contextlib import suppress
+from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # From glibc's malloc.h.
 # Beam imports these connectors if it can: 0.1 s, or seconds with the cloud clients installed.
@@ -19,10 +22,11 @@ def tune_process() -> None:
     """For the command line alone: a program that imports peelcount keeps its own settings."""
     if not any(word.startswith("--runner") or "://" in word for word in sys.argv):
         sys.modules.update(dict.fromkeys(_UNUSED_BY_THE_EMBEDDED_RUNNER))  # type: ignore[arg-type]
+        _defer_imports()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Unused, yet its threads would spin.
     gc.set_threshold(200_000)  # Imports make many objects and no garbage.
-    sys.setswitchinterval(0.0005)  # A thread that is back from a kernel should not wait long.
+    sys.setswitchinterval(0.0001)  # A thread that is back from a kernel should not wait long.
     if sys.platform == "linux":
         _avoid_slow_sorting()
         with suppress(AttributeError):
@@ -31,6 +35,28 @@ def tune_process() -> None:
             libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
             libc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
             libc.mallopt(_M_ARENA_MAX, 1)
+
+
+class _Deferred(ModuleType):
+    """Stands in for a module until something of it is first needed."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        package = self.__name__.partition(".")[0]
+        for known, module in list(sys.modules.items()):
+            if isinstance(module, _Deferred) and known.partition(".")[0] == package:
+                del sys.modules[known]
+        return getattr(import_module(self.__name__), name)
+
+
+def _defer_imports() -> None:
+    """Beam imports these at once, for 0.2 s, and the embedded runner never uses them."""
+    for name in ("httplib2", "yaml", "beartype.door", "beartype.roar"):
+        sys.modules.setdefault(name, _Deferred(name))
+    door, roar = (vars(sys.modules[f"beartype.{name}"]) for name in ("door", "roar"))
+    door.setdefault("is_subhint", issubclass)  # As under Beam's own --disable_beartype.
+    roar.setdefault("BeartypeDoorException", TypeError)
 
 
 def is_zen_4(cpuinfo: str) -> bool:
@@ -47,10 +73,3 @@ def _avoid_slow_sorting() -> None:
         with suppress(OSError), open("/proc/cpuinfo", errors="replace") as cpuinfo:
             if is_zen_4(cpuinfo.read(4096)):
                 os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", _AVX_512_SORTS)
-
-
-def release_free_memory() -> None:
-    """Python's small objects cannot reuse what the arrays have freed, unless it is given back."""
-    if sys.platform == "linux":
-        with suppress(AttributeError):
-            ctypes.CDLL(None).malloc_trim(0)

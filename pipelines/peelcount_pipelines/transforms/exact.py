@@ -19,5 +19,6 @@ class CountExactly(Branch):
         def count(task: PartitionTask) -> Any:
             return key_of(task.info.span, task.info.index), ExactShard.counted(task, strategy.spool)
 
-        counted = map_in_threads(count, strategy.threads).with_output_types(KEYED)
+        lag = strategy.threads + 1 if strategy.threads > 1 else 0  # See `PartitionKeys.batches`.
+        counted = map_in_threads(count, strategy.threads, lag).with_output_types(KEYED)
         return self.tasks(source) | "Count" >> counted

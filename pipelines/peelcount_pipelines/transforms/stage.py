@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -74,21 +75,31 @@ class Stage(beam.PTransform):
         return replace(self._strategy, spool=spool)
 
 
-def map_in_threads(function: Callable[[Any], Any], threads: int) -> Any:
-    """`beam.Map` for the global window. Threads inside a step beat the embedded runner's own."""
-    return beam.ParDo(_InThreadsFn(function, threads))
+def map_in_threads(function: Callable[[Any], Any], threads: int, lag: int = 0) -> Any:
+    """`beam.Map` for the global window. Threads inside a step beat the embedded runner's own.
+
+    Each element waits for `lag` more, so that another step that is given it too can go first.
+    """
+    return beam.ParDo(_InThreadsFn(function, threads, lag))
 
 
 class _InThreadsFn(beam.DoFn):
-    def __init__(self, function: Callable[[Any], Any], threads: int) -> None:
-        self._function, self._threads = function, threads
+    def __init__(self, function: Callable[[Any], Any], threads: int, lag: int) -> None:
+        self._function, self._threads, self._lag = function, threads, lag
 
     def start_bundle(self) -> None:
         self._tasks = OrderedTasks[Any](self._threads, 4 * self._threads)
+        self._waiting = deque[Any]()
 
     def process(self, element: Any) -> Iterator[Any]:
-        self._tasks.submit(partial(self._function, element))
+        self._waiting.append(element)
+        self._submit(self._lag)
         yield from self._tasks.finished()
 
     def finish_bundle(self) -> Iterator[Any]:
+        self._submit(0)
         return map(GlobalWindows.windowed_value, self._tasks.rest())
+
+    def _submit(self, left: int) -> None:
+        while len(self._waiting) > left:
+            self._tasks.submit(partial(self._function, self._waiting.popleft()))

@@ -15,7 +15,7 @@ from peelcount.keys.hashing import HashedKeys, ranks
 
 SAMPLE_KEYS = 1 << 16
 EVERY_RANK = 2**64 - 1
-_FIRST_STEP = 1 << 17
+_FIRST_STEP = 2  # Times the capacity.
 _WORTH_A_SIEVE = 1 << 12
 
 
@@ -69,7 +69,7 @@ class Sampler:
         start = 0
         while start < len(batch):
             # Short steps while the bar is still high, so that it drops before most keys meet it.
-            step = int(_FIRST_STEP / self._sample.fraction)
+            step = int(_FIRST_STEP * (self.capacity + _WORTH_A_SIEVE) / self._sample.fraction)
             piece = batch if start == 0 and step >= len(batch) else batch.slice(start, start + step)
             self._wait(_up_to(piece, self._sample.highest))
             start += step

@@ -1,4 +1,4 @@
-"""One partition's keys after the shuffle, which each branch unpacks for itself."""
+"""One partition's keys after the shuffle, and their unpacking."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from peelcount.keys.routing import Minimizers, power_of_two
 from peelcount.keys.weights import UNIT_WEIGHTS
 from peelcount.shuffle.blocks import BINS
 from peelcount.shuffle.router import Routed
+from peelcount.shuffle.spool import Spooled
 
 _READ_BYTES = 8 << 20  # Identical runs are counted within so many bytes of them.
+_SHARED_BYTES = 24 << 20
 _BATCH_WORDS = 1 << 18  # Of k-mers expanded at once.
 
 
@@ -23,13 +25,28 @@ def partitions_for_keys(keys: int) -> int:
     return min(power_of_two(max(min(keys / 2**20, 256), keys / 2**23)), BINS)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class PartitionKeys:
     routed: Routed
     low: int  # The partition's bins.
     high: int
+    _unpacked: list[HashedKeys] | None = None
 
     def batches(self, seed: int) -> Iterator[HashedKeys]:
+        """In one process the two branches ask in turn, so the first leaves a small answer."""
+        unpacked, self._unpacked = self._unpacked, None
+        if unpacked is not None:
+            yield from (batch.under(seed) for batch in unpacked)
+            return
+        in_process = any(isinstance(it.payload, Spooled) for it in self.routed.blocks[:1])
+        kept, room = [], _SHARED_BYTES if in_process else -1
+        for batch in self._unpack(seed):
+            room -= len(batch.keys.data) + 16 * len(batch)
+            kept = [*kept, batch] if room >= 0 else []
+            yield batch
+        self._unpacked = kept if room >= 0 else None
+
+    def _unpack(self, seed: int) -> Iterator[HashedKeys]:
         for keys, weights in self._rows():
             if self.routed.as_runs:
                 assert self.routed.minimizers
