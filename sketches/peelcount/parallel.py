@@ -10,14 +10,14 @@ from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
-from weakref import WeakSet, WeakValueDictionary
+from weakref import WeakValueDictionary
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 _thread = threading.local()
 _pools: dict[int, ThreadPoolExecutor] = {}
-_under_way: WeakSet[Future[Any]] = WeakSet()
+_under_way: set[Future[Any]] = set()
 _referenced: WeakValueDictionary[str, "ByReference"] = WeakValueDictionary()
 
 
@@ -50,6 +50,7 @@ class OrderedTasks(Generic[Output]):
         else:
             self._pending.append(future := _pool(self._threads).submit(call))
             _under_way.add(future)
+            future.add_done_callback(_under_way.discard)
 
     def finished(self) -> Iterator[Output]:
         """The results that are ready, after waiting for those that have fallen too far behind."""
@@ -71,7 +72,7 @@ def tasks_settled() -> Iterator[None]:
     try:
         yield
     except BaseException:
-        wait([future for future in list(_under_way) if not future.cancel()])
+        wait([future for future in _under_way.copy() if not future.cancel()])
         raise
 
 
