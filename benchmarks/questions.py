@@ -6,7 +6,6 @@ from pathlib import Path
 
 from inputs import WORK, chromosome, chromosome_reads, diploid_reads, ecoli, flow_log, genome
 from measure import PEELCOUNT, compare, judge, run
-
 from peelcount import open_result
 
 _SOURCE = "10.0.0.0"

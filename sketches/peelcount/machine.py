@@ -51,3 +51,8 @@ def check_fits_memory(nbytes: int) -> None:
             f"{machine_memory() / 1e9:,.1f} GB of memory; choose a smaller one with --memory or "
             "a looser --target-error, or run on a cluster with --runner"
         )
+
+
+def usual_memory(threads: int) -> int:
+    """The default cap on the whole process: 1 GB on two threads, if the machine has that much."""
+    return min(10**9 + 250 * 10**6 * max(threads - 2, 0), machine_memory() * 4 // 5)

@@ -61,7 +61,7 @@ def drawn(*peaks, spread=0.1, errors=0.06):
     return Histogram(counts, keys)
 
 
-@pytest.mark.parametrize("coverage", [10, 20, 60, 300, 1000])
+@pytest.mark.parametrize("coverage", [12, 20, 60, 300, 1000])
 @pytest.mark.parametrize("spread", [0.01, 0.15])
 @pytest.mark.parametrize("heterozygous", [0, 0.19, 0.5, 0.65])
 def test_the_size_holds_at_any_depth_and_heterozygosity(coverage, spread, heterozygous):

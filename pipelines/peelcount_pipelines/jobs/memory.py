@@ -8,12 +8,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from peelcount.errors import UsageError
-from peelcount.machine import machine_memory
+from peelcount.machine import usual_memory
 
 _MB = 10**6
 _PROCESS = 380 * _MB  # Python, Beam and numba, and the reading and routing of the input.
 _THREAD = 170 * _MB  # One partition in the making.
-_USUAL, _USUAL_THREAD = 1000 * _MB, 250 * _MB
 LEAST_MEMORY = _PROCESS + _THREAD
 
 
@@ -26,8 +25,7 @@ class MemoryPlan:
     def of(cap: int | None, threads: int) -> MemoryPlan:
         """With fewer threads than asked for, if the cap leaves no room for them."""
         if cap is None:
-            usual = _USUAL + _USUAL_THREAD * max(threads - 2, 0)
-            cap = max(min(usual, machine_memory() * 4 // 5), LEAST_MEMORY)
+            cap = max(usual_memory(threads), LEAST_MEMORY)
         if cap < LEAST_MEMORY:
             raise UsageError(
                 f"--max-memory is too small to work in; give {LEAST_MEMORY // _MB}M or more"

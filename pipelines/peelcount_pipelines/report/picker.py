@@ -1,4 +1,4 @@
-"""The data behind the page's picker of windows and spans, cut to a size that a browser opens at once.
+"""The data behind the page's picker of times, cut to a size that a browser opens at once.
 
 The busiest and the least accurate windows keep their whole top lists. What room is left goes to
 every window's first key, then to every window's second, and so on.
@@ -67,13 +67,13 @@ def picker_data(timeline: Timeline) -> PickerData:
             lists.extend(index, length)
 
     rows = [",".join([head, *lists.entries[i]]) for i, head in zip(kept, heads, strict=True)]
-    length = epoch_seconds(windows[0]["end"]) - timeline.starts[0]
-    end_to_end = timeline.step >= length or length % timeline.step == 0
+    seconds = epoch_seconds(windows[0]["end"]) - timeline.starts[0]
+    end_to_end = timeline.step >= seconds or seconds % timeline.step == 0
     summable = len(kept) == len(windows) and end_to_end
     frame = {
         "first": timeline.starts[0],
         "step": timeline.step,
-        "length": length,
+        "length": seconds,
         "slots": timeline.length,
         "slotsPerColumn": timeline.slots_per_column,
         "summable": summable,

@@ -19,6 +19,7 @@ import numpy as np
 from peelcount.errors import UsageError
 from peelcount.keys.batch import Keys
 from peelcount.keys.kmers import KmerCodec
+from peelcount.machine import usual_memory
 from peelcount.parallel import ordered_map
 from peelcount.shuffle.blocks import Block
 from peelcount.shuffle.spool import Parked, Spool
@@ -34,7 +35,6 @@ _MB = 10**6
 _PROCESS = 280 * _MB  # Python, numba and the reading of the sequences.
 _THREAD = 110 * _MB  # One batch being sorted.
 _COPIES = 3  # Of a partition, while it is unpacked.
-_USUAL, _USUAL_THREAD = 1000 * _MB, 250 * _MB
 
 
 class Text(NamedTuple):
@@ -68,7 +68,7 @@ class Resources:
     def shared_out(self, partition_bytes: int) -> tuple[int, int]:
         """As many threads as fit, and the bytes that the spool may keep in memory."""
         each = _THREAD + _COPIES * partition_bytes
-        usual = max(_USUAL + _USUAL_THREAD * max(self.threads - 2, 0), _PROCESS + each)
+        usual = max(usual_memory(self.threads), _PROCESS + each)
         room = (usual if self.max_memory is None else self.max_memory) - _PROCESS
         if room < each:
             least = -(-(_PROCESS + each) // _MB)
