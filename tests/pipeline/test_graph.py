@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from peelcount import Sketch, open_result
 from peelcount.audit.exact import ExactCounter
-from peelcount.core.table import HashTable
+from peelcount.kernels import totals
 from peelcount.keys.kmers import KmerCodec
 from peelcount.results import partitioning
 from peelcount.shuffle import overflow, router
@@ -66,11 +66,11 @@ def test_the_default_command_runs_the_combine_function_and_the_exact_branch(
 
 
 def test_a_fault_in_the_totals_of_the_sketch_branch_is_caught(cli, inputs, tmp_path, monkeypatch):
-    def capped(self, entries=HashTable.entries):
-        keys, totals = entries(self)
-        return keys, np.minimum(totals, 6)
+    def capped(*given, total_bins=totals.total_bins):
+        keys, sums, bounds = total_bins(*given)
+        return keys, np.minimum(sums, 6), bounds
 
-    monkeypatch.setattr(HashTable, "entries", capped)
+    monkeypatch.setattr(totals, "total_bins", capped)
     said = cli("kmers", inputs / "kmers", "-o", tmp_path / "out").out
     assert open_result(tmp_path / "out").report["windows"][0]["audit"]["undercounts"] > 100
     assert "Fault: the audit found" in said

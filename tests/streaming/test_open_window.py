@@ -39,7 +39,7 @@ def test_saving_between_batches_changes_no_counter(sizing, weighted, monkeypatch
         stopped.add(batch)
         stopped = window_for(settings, stopped.save())
     shards = steady.finish(), stopped.finish()
-    expected, found = ([it.data.read().tobytes() for it in s.sketch.partitions] for s in shards)
+    expected, found = ([it.packed().encode() for it in s.sketch.partitions] for s in shards)
     assert found == expected and {part.partials for part in shards[1].sketch.partitions} == {1}
     expected, found = (shard.comparison.get() for shard in shards)
     assert found.top(5)[0] == expected.top(5)[0]

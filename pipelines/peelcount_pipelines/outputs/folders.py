@@ -6,7 +6,7 @@ import errno
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
@@ -86,7 +86,7 @@ class BeamFolder:
                 return None
 
     @contextmanager
-    def create(self, name: str) -> Iterator[BinaryIO]:
+    def create(self, name: str, flush: bool = True) -> Iterator[BinaryIO]:
         """Closing an upload publishes it even after an error, hence the second name."""
         final = f"{self.path}/{name}"
         partial = f"{final}.{uuid.uuid4().hex[:8]}.partial"
@@ -111,7 +111,7 @@ class BeamFolder:
             matches = system.match([f"{folder}/**"])[0].metadata_list
             return {match.path: int(match.size_in_bytes) for match in matches}
 
-    def sync(self, inside: str = "") -> None:
+    def flush(self, names: Sequence[str]) -> None:
         """An upload that has ended is durable."""
 
     def names(self, inside: str = "") -> list[str]:

@@ -26,7 +26,7 @@ def tune_process() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Unused, yet its threads would spin.
     gc.set_threshold(200_000)  # Imports make many objects and no garbage.
-    sys.setswitchinterval(0.0001)  # A thread that is back from a kernel should not wait long.
+    sys.setswitchinterval(0.0005)  # A thread that is back from a kernel should not wait long.
     if sys.platform == "linux":
         _avoid_slow_sorting()
         with suppress(AttributeError):

@@ -59,6 +59,7 @@ def count_and_publish(chunks: Any, job: CountJob, follow: Follow, output: Output
 
 
 def _run(job: CountJob, follow: Follow, output: Output) -> None:
+    output = replace(output, flush_each=True)
     with job.runner.pipeline() as pipeline:  # In here, importing Beam is quiet.
         from peelcount_pipelines.streaming.source import WatchFiles
 

@@ -45,7 +45,7 @@ def run_follow(job: CountJob, follow: Follow, say: Callable[[str], None]) -> Non
     stop = threading.Event()
     with writing(job.folder, job.overwrite or resuming) as output, on_signal(stop.set):
         state = stored_state(job.folder) if resuming else None  # Again, now under the lock.
-        follower = Follower(job, follow, output, state, say)
+        follower = Follower(job, follow, replace(output, flush_each=True), state, say)
         done = follower.intake.account.tally["files"]
         resumed = f", with {plural(done, 'file')} counted before" * (state is not None)
         say(f"following{resumed}; Ctrl-C ends the job")

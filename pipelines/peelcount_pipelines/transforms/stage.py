@@ -25,6 +25,7 @@ from peelcount_pipelines.runtime.strategy import Strategy
 Key = tuple[int, int, int]
 KEYED = tuple[Key, Any]  # One type for all that is shuffled: Flink cannot flatten different coders.
 
+_KEYS_WORTH_A_THREAD = 1 << 13  # Fewer are mostly Python's work, which threads only slow down.
 _SPOOL_BYTES = 256 << 20
 _spools: WeakKeyDictionary[Any, Spool] = WeakKeyDictionary()
 
@@ -76,7 +77,7 @@ class Stage(beam.PTransform):
 
 
 def map_in_threads(function: Callable[[Any], Any], threads: int, lag: int = 0) -> Any:
-    """`beam.Map` for the global window. Threads inside a step beat the embedded runner's own.
+    """`beam.Map` over partitions. Threads inside a step beat the embedded runner's own.
 
     Each element waits for `lag` more, so that another step that is given it too can go first.
     """
@@ -102,4 +103,6 @@ class _InThreadsFn(beam.DoFn):
 
     def _submit(self, left: int) -> None:
         while len(self._waiting) > left:
-            self._tasks.submit(partial(self._function, self._waiting.popleft()))
+            element = self._waiting.popleft()
+            info = (element[0] if isinstance(element, list) else element).info
+            self._tasks.submit(partial(self._function, element), info.keys < _KEYS_WORTH_A_THREAD)

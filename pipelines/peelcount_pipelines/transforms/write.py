@@ -36,7 +36,6 @@ class WriteShards(beam.PTransform):
 
     def expand(self, shards: Any) -> Any:
         output, settings, given = self._output, self._settings, self._codec
-        threads = 3 * self._threads - 2  # Most of them wait for the disk to flush.
 
         def write(shard: AuditedShard) -> Any:
             info = shard.sketch.info
@@ -52,10 +51,10 @@ class WriteShards(beam.PTransform):
 
         return (
             shards
-            | "Write" >> map_in_threads(write, threads).with_output_types(KEYED)
+            | "Write" >> map_in_threads(write, self._threads).with_output_types(KEYED)
             | "ByWindow" >> beam.GroupByKey()
             | "List" >> beam.MapTuple(lambda _, shards: list(shards))
-            | "Join" >> map_in_threads(join, threads)
+            | "Join" >> map_in_threads(join, self._threads)
         )
 
 

@@ -146,7 +146,9 @@ class PartitionBuilder:
             counters = keys / settings.load
             check_fits_memory(int(counters))
         elif settings.memory:
-            counters = min(self._memory, 1024 * keys)  # With so many, it is exact and stops growing.
+            counters = min(
+                self._memory, 1024 * keys
+            )  # With so many, it is exact and stops growing.
             most = min(most, power_of_two(self._memory // (32 * MIN_MEMORY)))
         else:
             rate = settings.false_positive_target

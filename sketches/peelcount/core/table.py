@@ -37,9 +37,6 @@ class HashTable:
 
         return entries(self.table, len(self))
 
-    def clear(self) -> None:
-        self.table[:], self.room = 0, int(len(self.table) * _FULLEST)
-
     def get(self, keys: np.ndarray) -> np.ndarray:
         """Each key's total, which is 0 if it never came."""
         from peelcount.kernels.table import look_up

@@ -29,6 +29,7 @@ class PartitionInfo:
     codec: KeyCodec | None = None
     total: int | None = None  # Of the whole window, as it went into the shuffle.
     temp_dir: str | None = None
+    keys: int = 0  # Arrivals in the whole window.
 
     def accumulator(self) -> Accumulator:
         return Accumulator(self.settings, self.routing, self.index, self.temp_dir)
@@ -111,7 +112,7 @@ class Partitioning:
         if routed.minimizers:
             routing = replace(routing, minimizers=routed.minimizers)
         step, share = (self.fixed or BINS) // count, count // self.groups
-        facts = routed.windows, routed.codec, routed.weight.total, self.temp_dir
+        facts = routed.windows, routed.codec, routed.weight.total, self.temp_dir, routed.keys
         for index in range(group * share, (group + 1) * share):
             keys = PartitionKeys(routed, index * step, (index + 1) * step)
             yield PartitionTask(PartitionInfo(settings, span, routing, index, *facts), keys)

@@ -27,16 +27,16 @@ from peelcount.keys.routing import bins_by_hash, rows_by_bin, split_hashes
 from peelcount.keys.weights import WeightSum
 from peelcount.results.partitioning import PartitionInfo, PartitionTask
 from peelcount.shuffle.spool import Parked, Payload, Spool, keep
-from peelcount.store.tables import PackedCounters, encode_exact, encode_partition
+from peelcount.store.tables import PackedCounters, encode_exact
 
 
 @dataclass(frozen=True, eq=False)
-class Compressed:
+class PackedPartition:
     """A partition of the sketch as it will be stored, and what its making showed."""
 
     routed: int
     split: int
-    data: Payload
+    data: Parked[PackedCounters] | None  # Until it is written.
     counters: int
     nbytes: int
     false_positive_rate: float
@@ -46,12 +46,12 @@ class Compressed:
     measures: Parked[Measures] | None
 
     @staticmethod
-    def of(built: Built, hashes: int, spool: Spool | None = None) -> Compressed:
+    def of(built: Built, hashes: int, spool: Spool | None = None) -> PackedPartition:
         partition = built.partition
-        return Compressed(
+        return PackedPartition(
             built.routed,
             built.split,
-            keep(encode_partition(partition), spool),
+            Parked(PackedCounters.of(partition), spool),
             len(partition),
             partition.nbytes,
             partition.false_positive_rate(hashes),
@@ -62,24 +62,25 @@ class Compressed:
         )
 
     def packed(self) -> PackedCounters:
-        return PackedCounters.decode(self.data.read().tobytes(), self.counters)
+        assert self.data is not None
+        return self.data.get()
 
 
 @dataclass(frozen=True, eq=False)
 class SketchShard:
     info: PartitionInfo
-    partitions: list[Compressed]
+    partitions: list[PackedPartition]
 
     @staticmethod
     def of(info: PartitionInfo, built: Iterable[Built], spool: Spool | None = None) -> SketchShard:
         hashes = info.settings.hash_count
-        return SketchShard(info, [Compressed.of(it, hashes, spool) for it in built])
+        return SketchShard(info, [PackedPartition.of(it, hashes, spool) for it in built])
 
     @staticmethod
     def sum(shards: list[SketchShard], spool: Spool | None) -> SketchShard:
         """Of one size, where each bundle of work has built its own."""
 
-        def summed(parts: tuple[Compressed, ...]) -> Built:
+        def summed(parts: tuple[PackedPartition, ...]) -> Built:
             partition = reduce(Partition.plus, (it.packed().unpack(it.partials) for it in parts))
             weight, first = sum((it.weight for it in parts), WeightSum()), parts[0]
             return Built(first.routed, first.split, partition, weight, first.method)
@@ -150,6 +151,10 @@ class AuditedShard:
     comparison: Parked[Comparison]
     every_key: list[Payload]  # With the audit `all`: files as they will be stored.
     audit: Audit  # Of the keys in those files.
+
+    @property
+    def info(self) -> PartitionInfo:
+        return self.sketch.info
 
     @staticmethod
     def of(sketch: SketchShard, exact: ExactShard, spool: Spool | None = None) -> AuditedShard:

@@ -23,7 +23,7 @@ from peelcount.parallel import map_all, ordered_map
 from peelcount.results.merge import false_positive_rate
 from peelcount.results.publish import Report, RunFacts, publish
 from peelcount.results.recounting import recount
-from peelcount.results.shards import Compressed
+from peelcount.results.shards import PackedPartition
 from peelcount.results.sources import Source, SourceWindow, carry_over
 from peelcount.results.writing import (
     Findings,
@@ -129,11 +129,11 @@ def _fold(output: Output, span: Span, layer: StoredLayer, factors: Factors, thre
     evenly = all(size % factors(index, count) == 0 for index, size in enumerate(layout.sizes))
     weight = layer.weight.folded(evenly or layout.update == "conservative")
 
-    def fold(index: int) -> tuple[Compressed, Entry]:
+    def fold(index: int) -> tuple[PackedPartition, Entry]:
         routed = int(np.searchsorted(layout.routing.firsts, index, "right")) - 1
         split, own = index - int(layout.routing.firsts[routed]), WeightSum() if index else weight
         built = Built(routed, split, _folded(layer, index, factors(index, count)), own, FOLDED)
-        return write_partition(output, span, Compressed.of(built, layout.hashes))
+        return write_partition(output, span, PackedPartition.of(built, layout.hashes))
 
     return layer_entry(map_all(fold, range(count), threads), layout.routing, Settings(like=layout))
 

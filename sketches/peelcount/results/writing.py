@@ -22,8 +22,8 @@ from peelcount.keys.hashing import HashedKeys
 from peelcount.keys.routing import Routing
 from peelcount.keys.weights import WeightSum
 from peelcount.results.partitioning import PartitionInfo
-from peelcount.results.shards import AuditedShard, Compressed
-from peelcount.shuffle.spool import Inline, Parked
+from peelcount.results.shards import AuditedShard, PackedPartition
+from peelcount.shuffle.spool import Parked
 from peelcount.store.manifest import Entry, files_of_window
 from peelcount.store.output import Output
 from peelcount.store.stored import Span
@@ -36,7 +36,7 @@ _JOINED_AT_ONCE = 32
 @dataclass(frozen=True, eq=False)
 class WrittenShard:
     info: PartitionInfo
-    partitions: list[tuple[Compressed, Entry]]  # Without their data.
+    partitions: list[tuple[PackedPartition, Entry]]  # Without their data.
     every_key: list[Entry]
     comparison: Parked[Comparison]
     audit: Audit
@@ -70,14 +70,16 @@ def file_stem(span: Span) -> str:
     return f"w{span[0]}" if span else "all"
 
 
-def write_partition(output: Output, span: Span, part: Compressed) -> tuple[Compressed, Entry]:
+def write_partition(
+    output: Output, span: Span, part: PackedPartition
+) -> tuple[PackedPartition, Entry]:
     """File names hold a digest of their contents, so a retry can never spoil a file in use."""
-    name, data = f"{file_stem(span)}-counters{part.routed}.{part.split}", part.data.read()
-    entry = output.put_once(name, data.data) | {
+    name, data = f"{file_stem(span)}-counters{part.routed}.{part.split}", part.packed().encode()
+    entry = output.put_once(name, data) | {
         "counters": part.counters,
         "partials": part.partials,
     }
-    return replace(part, data=Inline(data[:0].copy())), entry
+    return replace(part, data=None), entry
 
 
 def write_shard(output: Output, shard: AuditedShard) -> WrittenShard:
@@ -91,7 +93,7 @@ def write_shard(output: Output, shard: AuditedShard) -> WrittenShard:
 
 
 def layer_entry(
-    partitions: list[tuple[Compressed, Entry]], routing: Routing, settings: Settings
+    partitions: list[tuple[PackedPartition, Entry]], routing: Routing, settings: Settings
 ) -> Entry:
     parts = [part for part, _ in partitions]
     routed = [list(splits) for _, splits in groupby(parts, lambda part: part.routed)]

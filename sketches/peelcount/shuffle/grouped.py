@@ -39,7 +39,7 @@ class PartitionKeys:
             yield from (batch.under(seed) for batch in unpacked)
             return
         in_process = any(isinstance(it.payload, Spooled) for it in self.routed.blocks[:1])
-        kept, room = [], _SHARED_BYTES if in_process else -1
+        kept, room = list[HashedKeys](), _SHARED_BYTES if in_process else -1
         for batch in self._unpack(seed):
             room -= len(batch.keys.data) + 16 * len(batch)
             kept = [*kept, batch] if room >= 0 else []

@@ -6,12 +6,15 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import BinaryIO, Protocol
 
 from peelcount.errors import ResultError
+from peelcount.parallel import map_all
+
+_FLUSHED_AT_ONCE = 16  # A disk takes about as long for these as for one.
 
 
 class Folder(Protocol):
@@ -24,11 +27,11 @@ class Folder(Protocol):
     def size(self, name: str) -> int | None:
         """None if there is no such file."""
 
-    def create(self, name: str) -> AbstractContextManager[BinaryIO]:
+    def create(self, name: str, flush: bool = True) -> AbstractContextManager[BinaryIO]:
         """The file appears whole, in place of any earlier one, or not at all."""
 
-    def sync(self, inside: str = "") -> None:
-        """See that the names of the files directly inside outlast a power cut, as their data do."""
+    def flush(self, names: Sequence[str]) -> None:
+        """See that the data of these files, or the names in these folders, outlast a power cut."""
 
     def names(self, inside: str = "") -> list[str]:
         """The files and folders directly inside."""
@@ -61,7 +64,7 @@ class LocalFolder:
             return None
 
     @contextmanager
-    def create(self, name: str) -> Iterator[BinaryIO]:
+    def create(self, name: str, flush: bool = True) -> Iterator[BinaryIO]:
         final = self._at(name)
         partial = f"{final}.{uuid.uuid4().hex[:8]}.partial"
         try:
@@ -69,8 +72,9 @@ class LocalFolder:
                 os.makedirs(os.path.dirname(final), exist_ok=True)
             with open(partial, "wb") as file:
                 yield file
-                file.flush()
-                os.fsync(file.fileno())
+                if flush:
+                    file.flush()
+                    os.fsync(file.fileno())
             os.replace(partial, final)
         except BaseException as error:
             with suppress(OSError):
@@ -79,13 +83,19 @@ class LocalFolder:
                 raise self._unwritable(error) from error
             raise
 
-    def sync(self, inside: str = "") -> None:
-        with suppress(OSError):  # Some network file systems cannot, and have no need to.
-            descriptor = os.open(self._at(inside), os.O_RDONLY)
+    def flush(self, names: Sequence[str]) -> None:
+        map_all(self._flush, names, _FLUSHED_AT_ONCE)
+
+    def _flush(self, name: str) -> None:
+        try:
+            descriptor = os.open(self._at(name), os.O_RDONLY)
             try:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+        except OSError as error:
+            if not os.path.isdir(self._at(name)):  # Some network file systems cannot flush one.
+                raise self._unwritable(error) from error
 
     def names(self, inside: str = "") -> list[str]:
         try:

@@ -31,8 +31,8 @@ _REMEDY = "restore the folder from a copy, or count again"
 Entry = dict[str, Any]
 
 
-def put(folder: Folder, name: str, data: bytes | memoryview) -> Entry:
-    with folder.create(name) as file:
+def put(folder: Folder, name: str, data: bytes | memoryview, flush: bool = True) -> Entry:
+    with folder.create(name, flush) as file:
         file.write(data)
     return {"file": name, "bytes": len(data), "sha256": hashlib.sha256(data).hexdigest()}
 

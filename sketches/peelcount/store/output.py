@@ -63,9 +63,10 @@ class Output:
 
     folder: Folder
     run: str = field(default_factory=lambda: f"run-{uuid.uuid4().hex[:12]}")
+    flush_each: bool = False  # For a writer that only ever swaps, where `commit` would flush all.
 
     def put(self, name: str, data: bytes | memoryview) -> Entry:
-        return put(self.folder, f"{self.run}/{name}", data)
+        return put(self.folder, f"{self.run}/{name}", data, self.flush_each)
 
     def put_once(self, stem: str, data: bytes | memoryview, suffix: str = "arrow") -> Entry:
         """Under a name that depends on the contents, so that it replaces no other file."""
@@ -78,7 +79,9 @@ class Output:
 
     def commit(self, manifest: Entry, report: dict[str, Any], page: str | None = None) -> None:
         """`manifest` lacks only the reports' entries."""
-        check_sizes(self.folder, files_of(manifest | {"files": manifest.get("files", {})}))
+        entries = files_of(manifest | {"files": manifest.get("files", {})})
+        check_sizes(self.folder, entries)
+        self.folder.flush([entry["file"] for entry in entries])
         remove_unused(self.folder, self.swap(manifest, report, page))
 
     def swap(self, manifest: Entry, report: dict[str, Any], page: str | None = None) -> Entry:
@@ -89,14 +92,13 @@ class Output:
         entry = self.put_once("report", copies["report.json"], "json")
         check_size(self.folder, entry)
         manifest = manifest | {"files": manifest.get("files", {}) | {"report": entry}}
-        self.folder.sync(self.run)
-        self.folder.sync()
+        self.folder.flush([entry["file"], self.run, ""])
         with ExitStack() as swap:  # All are written, then all renamed, the manifest last.
             for name, data in {MANIFEST: encode_manifest(manifest), **copies}.items():
                 file = swap.enter_context(self.folder.create(name))
                 file.write(data)
                 file.flush()
-        self.folder.sync()  # Before any file of the older result is removed.
+        self.folder.flush([""])  # Before any file of the older result is removed.
         if page is None:
             self.folder.remove("report.html")
         return manifest

@@ -32,36 +32,35 @@ _MOST_BYTES_PER_COUNTER = 25  # The widest cell, its bit, and an entry of the ov
 _MOST_EXACT_COMPRESSION = 1000  # Keys all differ, so they cannot vanish as zeros do.
 
 
-def _planes(prefix: str, values: np.ndarray) -> dict[str, pa.Array]:
-    """Each byte of the values is a column of its own: the upper ones are nearly all zeros."""
-    planes = values.view(np.uint8).reshape(-1, values.itemsize).T
-    return {f"{prefix}{index}": to_arrow(plane) for index, plane in enumerate(planes)}
-
-
-def encode_partition(partition: Partition) -> bytes:
-    """Most counters are 0. Leaving them out is quicker than compressing them, and smaller."""
-    from peelcount.kernels.counters import pack_occupied
-
-    (bitmap, cells), (positions, values) = pack_occupied(partition.cells), partition.overflowed()
-    return encode_columns(
-        {
-            "occupied": to_arrow(bitmap.view(np.uint8)),
-            **_planes("byte", cells),
-            "overflow_positions": to_arrow(positions),
-            "overflow_values": to_arrow(values),
-        }
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class PackedCounters:
     """A partition as it is stored. It answers a few keys as it is, and without the kernels."""
 
     counters: int
     occupied: np.ndarray | None  # A bit for each counter. Format 1 has none, and stores every cell.
-    planes: list[np.ndarray]
+    planes: list[np.ndarray]  # Each byte of the cells apart: the upper ones are nearly all zeros.
     positions: np.ndarray
     values: np.ndarray
+
+    @staticmethod
+    def of(partition: Partition) -> PackedCounters:
+        """Most counters are 0. Leaving them out is quicker than compressing them, and smaller."""
+        from peelcount.kernels.counters import pack_occupied
+
+        occupied, cells = pack_occupied(partition.cells)
+        planes = [plane.copy() for plane in cells.view(np.uint8).reshape(-1, cells.itemsize).T]
+        return PackedCounters(len(partition), occupied, planes, *partition.overflowed())
+
+    def encode(self) -> bytes:
+        assert self.occupied is not None
+        return encode_columns(
+            {
+                "occupied": to_arrow(self.occupied.view(np.uint8)),
+                **{f"byte{index}": to_arrow(plane) for index, plane in enumerate(self.planes)},
+                "overflow_positions": to_arrow(self.positions),
+                "overflow_values": to_arrow(self.values),
+            }
+        )
 
     @staticmethod
     def decode(data: bytes, counters: int) -> PackedCounters:
@@ -85,7 +84,10 @@ class PackedCounters:
         return PackedCounters(counters, occupied, planes, positions, values)
 
     def _cells(self, rows: Any = slice(None)) -> np.ndarray:
-        return np.stack([plane[rows] for plane in self.planes], -1).view(self._type)[..., 0]
+        cells = self.planes[0][rows].astype(self._type)
+        for index, plane in enumerate(self.planes[1:], 1):
+            cells |= plane[rows].astype(self._type) << 8 * index
+        return np.asarray(cells)
 
     @property
     def _type(self) -> Any:
@@ -121,6 +123,10 @@ class PackedCounters:
                 raise Malformed("its overflow table does not match its counters")
             found[large] = self.values[rows]
         return np.asarray(found.min(axis=1))
+
+
+def encode_partition(partition: Partition) -> bytes:
+    return PackedCounters.of(partition).encode()
 
 
 def encode_exact(
