@@ -61,7 +61,7 @@ def hours(tmp_path_factory):
 def sampled(hours):
     """Some of its windows have too many keys for the audit to keep them all."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(exact, "_KEYS_IN_ALL_WINDOWS", 24 * 480)
+        patch.setattr(exact, "_KEYS_IN_ALL_WINDOWS", 24 * 510)
         return hours.counted("sampled", "--window", "5m")
 
 
@@ -165,7 +165,7 @@ def test_a_range_of_sketches_states_its_false_positives_and_the_remedy_works(
     assert "chance of up to 2%" in few and "warning" not in few
     many = cli("query", sampled, "10.0.0.0", "--window", "all").err
     advice = re.search(r"warning: .* (--false-positives) (\S+),", many).groups()
-    monkeypatch.setattr(exact, "_KEYS_IN_ALL_WINDOWS", 24 * 480)
+    monkeypatch.setattr(exact, "_KEYS_IN_ALL_WINDOWS", 24 * 510)
     mended = hours.counted("mended", "--window", "5m", *advice)
     assert np.mean(open_result(mended).query(STRANGERS, "all") > 0) < 0.05
     assert "warning" not in cli("top", mended, "--window", "all").err
