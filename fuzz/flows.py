@@ -26,7 +26,7 @@ from peelcount_pipelines.flows import frame_kernels, row_kernels  # noqa: E402, 
 with atheris.instrument_imports(include=["peelcount", "peelcount_pipelines"]):
     from peelcount.errors import InputError
     from peelcount_pipelines.flows import blocks, parquet, sources  # noqa: F401
-    from peelcount_pipelines.flows.delimited import TextLayout
+    from peelcount_pipelines.flows.delimited import RowParser
     from peelcount_pipelines.flows.json_logs import JsonLayout
     from peelcount_pipelines.flows.reader import FlowReader
     from peelcount_pipelines.inputs.chunks import InputFile, InputTally, Split
@@ -68,7 +68,7 @@ def check(data: bytes) -> None:
     LOG.write_bytes(content)
     fast = outcome(reader, len(content))
     with (
-        mock.patch.object(TextLayout, "parse", TextLayout.parse_slowly),
+        mock.patch.object(RowParser, "parse", RowParser.parse_slowly),
         mock.patch.object(JsonLayout, "parse", JsonLayout.parse_slowly),
     ):
         plain = outcome(reader, len(content))

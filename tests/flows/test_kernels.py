@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from peelcount_pipelines.flows import delimited
 from peelcount_pipelines.flows.blocks import Block
-from peelcount_pipelines.flows.delimited import TextLayout
+from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.headers import Table
 from peelcount_pipelines.flows.options import FlowOptions
 
@@ -66,7 +66,7 @@ def test_kernels_agree_with_python(rows, separator, last, bits4, bits6, flag):
         for at, text in edits:
             line = line[:at] + text + line[at + 1 :]
         lines.append(line + "\n")
-    layout = TextLayout.of_table(Table((*NAMES, last), separator), options, [])
+    layout = RowParser.of_table(Table((*NAMES, last), separator), options, [])
     block = Block.of("".join(lines).encode() * 15)
     assert outcome(layout.parse(block)) == outcome(layout.parse_slowly(block))
 
@@ -84,12 +84,12 @@ def test_usual_rows_never_reach_python(monkeypatch, separator):
     options = FlowOptions(key="src,dport,proto,action", needs_time=True)
     table = Table((*NAMES, "log-status"), separator.strip('"')[0])
     monkeypatch.delattr(delimited, "parse_row")
-    parsed = TextLayout.of_table(table, options, []).parse(Block.of(text.encode()))
+    parsed = RowParser.of_table(table, options, []).parse(Block.of(text.encode()))
     assert (parsed.weights.tolist(), parsed.skipped) == ([40, 12345678901234567, 0], 1)
 
 
 def test_an_aws_protocol_without_a_number_is_malformed_on_both_paths():
     options = FlowOptions(key="proto", skip_bad_records=True)
-    layout = TextLayout.of_table(Table((*NAMES, "log-status"), ","), options, [])
+    layout = RowParser.of_table(Table((*NAMES, "log-status"), ","), options, [])
     block = Block.of(b"0.0.0.0,0,arp,ACCEPT,0,0,1700000007,OK\n")
     assert len(layout.parse(block).faults) == len(layout.parse_slowly(block).faults) == 1

@@ -8,23 +8,23 @@ from itertools import chain, islice
 
 from peelcount_pipelines.flows import formats, headers
 from peelcount_pipelines.flows.blocks import Block
-from peelcount_pipelines.flows.delimited import TextLayout
+from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.headers import Table
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import MAX_QUOTED_TEXT, Fault, Malformed, Parsed
-from peelcount_pipelines.flows.plan import has_addresses
+from peelcount_pipelines.flows.roles import has_addresses
 
 
-def message_layout(messages: Iterable[str], options: FlowOptions) -> TextLayout:
+def message_layout(messages: Iterable[str], options: FlowOptions) -> RowParser:
     messages = iter(messages)
     first = list(islice(messages, 20))
     table, _ = headers.find_table(iter(first), options)
     table = table or Table(options.fields or formats.AWS_DEFAULT_FIELDS, " ")
-    return TextLayout.of_table(table, options, chain(first, messages))
+    return RowParser.of_table(table, options, chain(first, messages))
 
 
 def parse_relaid(
-    text: TextLayout, rows: list[str], origins: list[int], lines: list[str], faults: list[Fault]
+    text: RowParser, rows: list[str], origins: list[int], lines: list[str], faults: list[Fault]
 ) -> Parsed:
     """Parse `rows`, which were drawn from the `lines` at `origins`, and blame those lines."""
     parsed = text.parse(Block.of("".join(row + "\n" for row in rows).encode(errors="replace")))
@@ -33,7 +33,7 @@ def parse_relaid(
         if text.columns:
             fault.text = lines[fault.line][:MAX_QUOTED_TEXT].rstrip("\r")
     parsed.faults = sorted(faults + parsed.faults, key=lambda fault: fault.line)
-    parsed.lines, parsed.next_layout = len(lines), None
+    parsed.lines, parsed.next_parser = len(lines), None
     return parsed
 
 
@@ -43,7 +43,7 @@ class CloudWatchCsv:
 
     table: Table
     place: int
-    text: TextLayout
+    text: RowParser
 
     @staticmethod
     def of_table(

@@ -25,7 +25,7 @@ from peelcount_pipelines.flows.frame_kernels import HIDDEN_NEWLINE, HIDDEN_SEPAR
 from peelcount_pipelines.flows.headers import Table
 from peelcount_pipelines.flows.options import FlowOptions, find_zone
 from peelcount_pipelines.flows.parsed import Fault, Malformed, Parsed, Unreadable, quoted
-from peelcount_pipelines.flows.plan import Plan, make_plan
+from peelcount_pipelines.flows.roles import ColumnRoles, find_roles
 from peelcount_pipelines.flows.rows import SAMPLING_WARNING, Flow, parse_row, start_text
 from peelcount_pipelines.flows.times import SMALL_TIMES_WARNING, UNITS_A_SECOND, Clock, settle_clock
 
@@ -40,39 +40,39 @@ _scratch = threading.local()
 
 
 @dataclass(frozen=True)
-class TextLayout:
+class RowParser:
     """With `columns`, the rows were made from columns, and none is a header, remark or blank."""
 
     options: FlowOptions
     table: Table
     clock: Clock
-    columns: Plan | None = None
+    columns: ColumnRoles | None = None
 
     @staticmethod
-    def of_table(table: Table, options: FlowOptions, first_rows: Iterable[str]) -> TextLayout:
-        return TextLayout(options, table, Clock())._settled(first_rows)
+    def of_table(table: Table, options: FlowOptions, first_rows: Iterable[str]) -> RowParser:
+        return RowParser(options, table, Clock())._settled(first_rows)
 
     @staticmethod
-    def of_columns(plan: Plan, first_rows: Iterable[str]) -> TextLayout:
-        return TextLayout(plan.options, Table(plan.names), Clock(), plan)._settled(first_rows)
+    def of_columns(roles: ColumnRoles, first_rows: Iterable[str]) -> RowParser:
+        return RowParser(roles.options, Table(roles.names), Clock(), roles)._settled(first_rows)
 
     @property
-    def plan(self) -> Plan | None:
+    def roles(self) -> ColumnRoles | None:
         """None for one of Zeek's other logs, which has no flows."""
         if self.columns or self.table.is_other_zeek_log:
             return self.columns
-        return make_plan(self.table.names, self.options)
+        return find_roles(self.table.names, self.options)
 
     def parse(self, block: Block) -> Parsed:
         try:
-            plan = self.plan
+            roles = self.roles
         except Unreadable:
-            plan = None  # It is raised again at the first row, which has a line to name.
-        if plan is None or self.table.unset != "-":  # The kernels know no other null.
+            roles = None  # It is raised again at the first row, which has a line to name.
+        if roles is None or self.table.unset != "-":  # The kernels know no other null.
             return self.parse_slowly(block)
-        parsed, odd_rows, places = _convert(block, plan, self.table, self.clock)
+        parsed, odd_rows, places = _convert(block, roles, self.table, self.clock)
         flows = self._judge(odd_rows, parsed, block.has_hidden)
-        if parsed.next_layout:  # The kernel took the rows after a new header for the old kind.
+        if parsed.next_parser:  # The kernel took the rows after a new header for the old kind.
             return self.parse_slowly(block)
         return _with_flows(parsed, [places[row] for row in flows], list(flows.values()))
 
@@ -83,19 +83,19 @@ class TextLayout:
         flows = self._judge(enumerate(lines), parsed, block.has_hidden)
         return _with_flows(parsed, [0] * len(flows), list(flows.values()))
 
-    def _settled(self, first_rows: Iterable[str]) -> TextLayout:
-        plan = self.plan
-        texts = self._start_texts(first_rows, plan) if plan else ()
-        clock = settle_clock(texts, self.options, bool(plan and plan.may_have_small_times))
-        if plan and plan.format is formats.ARGUS and clock.year and len(clock.orders) > 1:
+    def _settled(self, first_rows: Iterable[str]) -> RowParser:
+        roles = self.roles
+        texts = self._start_texts(first_rows, roles) if roles else ()
+        clock = settle_clock(texts, self.options, bool(roles and roles.may_have_small_times))
+        if roles and roles.format is formats.ARGUS and clock.year and len(clock.orders) > 1:
             clock = replace(clock, orders=("mdy",))  # As Argus ships: 01/09.17:09:04.266106
         return replace(self, clock=clock)
 
-    def _start_texts(self, lines: Iterable[str], plan: Plan) -> Iterator[str]:
+    def _start_texts(self, lines: Iterable[str], roles: ColumnRoles) -> Iterator[str]:
         for line in lines:
             cells = headers.split_quoted(line, self.table.separator)
-            if len(cells) >= len(plan.names) and not line.startswith("#"):
-                text = start_text(cells, plan)[1]
+            if len(cells) >= len(roles.names) and not line.startswith("#"):
+                text = start_text(cells, roles)[1]
                 if text[:1].isdigit() or any(map(str.isdigit, text)):
                     yield text
 
@@ -103,32 +103,32 @@ class TextLayout:
         self, lines: Iterable[tuple[int, str]], parsed: Parsed, has_hidden: bool
     ) -> dict[int, Flow]:
         """The flows among `lines`. Everything else about them is noted in `parsed`."""
-        layout, flows = self, {}
+        parser, flows = self, {}
         warnings = [SMALL_TIMES_WARNING] * (self.clock.earliest == 0)
-        plan: Plan | None = None
+        roles: ColumnRoles | None = None
         for row, line in lines:
             try:
                 line = line.lstrip("\ufeff")
-                if (table := layout._table_after(line)) is not None:
-                    if table != layout.table:
-                        layout = parsed.next_layout = replace(layout, table=table)
-                        plan = None
+                if (table := parser._table_after(line)) is not None:
+                    if table != parser.table:
+                        parser = parsed.next_parser = replace(parser, table=table)
+                        roles = None
                     continue
                 flow = None
-                if plan := plan or layout.plan:
-                    cells = layout.table.cells(line)
+                if roles := roles or parser.roles:
+                    cells = parser.table.cells(line)
                     if has_hidden:
-                        cells = [_unhidden(cell, layout.table) for cell in cells]
-                    flow = parse_row(cells, plan, layout.clock, warnings)
+                        cells = [_unhidden(cell, parser.table) for cell in cells]
+                    flow = parse_row(cells, roles, parser.clock, warnings)
                 else:
-                    path = quoted(layout.table.zeek_path or "")
+                    path = quoted(parser.table.zeek_path or "")
                     warnings.append(f"the rows of Zeek's {path} log are no flows, and were skipped")
                 if flow:
                     flows[row] = flow
                 else:
                     parsed.skipped += 1
             except Malformed as cause:
-                text = _unhidden(line, layout.table) if has_hidden else line
+                text = _unhidden(line, parser.table) if has_hidden else line
                 parsed.faults.append(Fault(row, cause, text.rstrip("\r")))
                 if isinstance(cause, Unreadable) or not self.options.skip_bad_records:
                     break
@@ -146,8 +146,8 @@ class TextLayout:
         if self.table.zeek_path is not None:
             return None
         with suppress(Unreadable):
-            plan = self.plan
-            if plan and plan.format is formats.NFDUMP and headers.is_nfdump_footer(line):
+            roles = self.roles
+            if roles and roles.format is formats.NFDUMP and headers.is_nfdump_footer(line):
                 is_row = len(self.table.names) == 6 and line[:1].isdigit()
                 return None if is_row else self.table
         return headers.joined_header(self.table, line, self.options)
@@ -158,7 +158,7 @@ def _unhidden(text: str, table: Table) -> str:
 
 
 def _convert(
-    block: Block, plan: Plan, table: Table, clock: Clock
+    block: Block, roles: ColumnRoles, table: Table, clock: Clock
 ) -> tuple[Parsed, Iterable[tuple[int, str]], dict[int, int]]:
     """What the kernels make of a block; its odd rows; and how many flows precede each of those."""
     data, size, separator = block.data, block.size, ord(table.separator)
@@ -168,7 +168,7 @@ def _convert(
         data = _reused("squeezed", size + PADDING, np.uint8)
         size = kernels.squeeze_spaces(block.data, size, data)
         kernels.find_marks(data, size, separator, marks, ends)
-    options, width = plan.options, len(plan.names)
+    options, width = roles.options, len(roles.names)
     key_room = kernels.MOST_PART_BYTES * len(options.codec.parts) + 8
     keys = _reused("keys", (min(rows, size // width) + 1) * key_room, np.uint8)
     tile = np.empty((kernels.TILE_ROWS, kernels.TILE_FIELDS), np.int64)
@@ -177,8 +177,8 @@ def _convert(
     unit = UNITS_A_SECOND.get(clock.unit, -1) if clock.unit else 0
     limits = (unit, clock.earliest, clock.latest)
     settings = (
-        _steps(plan),
-        _words(plan.format is formats.AWS),
+        _steps(roles),
+        _words(roles.format is formats.AWS),
         limits,
         int(options.weight == "flows"),
     )
@@ -232,21 +232,21 @@ def _with_flows(parsed: Parsed, places: list[int], flows: list[Flow]) -> Parsed:
 
 
 @lru_cache(256)
-def _steps(plan: Plan) -> np.ndarray:
-    """The plan as `convert_rows` reads it."""
+def _steps(roles: ColumnRoles) -> np.ndarray:
+    """The roles as `convert_rows` reads it."""
     steps = []
 
     def add(what: int, role: str, first: int = 0, second: int = 0) -> None:
-        if places := plan.places.get(role):
+        if places := roles.places.get(role):
             steps.append((what, places[0], places[-1], first, second))
 
-    if gate := plan.format.gate:
+    if gate := roles.format.gate:
         words = (word.encode() for word in (gate.flow_word, gate.other_word))
         add(kernels.GATE, "gate", *(int.from_bytes(word, "little") for word in words))
     add(kernels.IDLE, "idle")
-    for part in plan.options.codec.parts:
+    for part in roles.options.codec.parts:
         add(_STEP_OF_FIELD[part.field], part.field, part.bits4, part.bits6)
-    steps += [(kernels.COUNT, at, at, 0, 0) for at in plan.places.get(plan.options.weight, ())]
+    steps += [(kernels.COUNT, at, at, 0, 0) for at in roles.places.get(roles.options.weight, ())]
     add(kernels.SAMPLING, "sampling")
     add(kernels.TIME, "time")
     return np.array(steps, np.int64)

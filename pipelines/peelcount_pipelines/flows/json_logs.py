@@ -22,10 +22,10 @@ from peelcount_pipelines.flows import formats, frame_kernels
 from peelcount_pipelines.flows.blocks import TOO_DEEP, Block, BrokenFrame
 from peelcount_pipelines.flows.cloudwatch import message_layout, parse_relaid
 from peelcount_pipelines.flows.columns import as_block, as_text, nested_column
-from peelcount_pipelines.flows.delimited import TextLayout
+from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import Fault, Malformed, Parsed, Unreadable
-from peelcount_pipelines.flows.plan import Plan, has_addresses, make_plan
+from peelcount_pipelines.flows.roles import ColumnRoles, find_roles, has_addresses
 
 Record = dict[str, Any]
 Path = tuple[str, ...]
@@ -44,7 +44,7 @@ _NUMERIC_NAMES = ("ip_proto", "orig_ip_bytes", "orig_pkts", "jsonPayload/connect
 class JsonLayout:
     """Reads a block either way. A subclass says which rows of text the records become."""
 
-    text: TextLayout
+    text: RowParser
     schema: pa.Schema
 
     def rows_of_table(self, table: pa.Table) -> tuple[Block, int]:
@@ -71,7 +71,7 @@ class JsonLayout:
         if parsed.faults:
             return self.parse_slowly(block)
         parsed.lines, parsed.skipped = lines, parsed.skipped + skipped
-        parsed.next_layout = None
+        parsed.next_parser = None
         return parsed
 
     def parse_slowly(self, block: Block) -> Parsed:
@@ -96,24 +96,24 @@ class JsonLayout:
 class FlowRecords(JsonLayout):
     """One flow, or another event, in each record."""
 
-    plan: Plan
+    roles: ColumnRoles
     paths: dict[str, Path]
 
     def parse(self, block: Block) -> Parsed:
         parsed = super().parse(block)
-        has_no_flows = self.plan.format is formats.SURICATA and not len(parsed.weights)
+        has_no_flows = self.roles.format is formats.SURICATA and not len(parsed.weights)
         if has_no_flows and block.buffer.find(b'"netflow"', 0, block.size) >= 0:
             parsed.warnings.append(_NETFLOW_WARNING)
         return parsed
 
     def rows_of_table(self, table: pa.Table) -> tuple[Block, int]:
         columns = {name: nested_column(table, path) for name, path in self.paths.items()}
-        if (gate := self.plan.format.gate) and _is_gated_here(self.plan):
-            kind = as_text(columns[self.plan.sources["gate"][0]])
+        if (gate := self.roles.format.gate) and _is_gated_here(self.roles):
+            kind = as_text(columns[self.roles.sources["gate"][0]])
             kind.validate(full=True)  # A pattern does not match across bytes that are not UTF-8.
             is_flow = pc.match_substring_regex(kind, f"^(?s:{gate.flow})$", ignore_case=True)
             has_proof = pa.scalar(False)
-            for name in self.plan.sources.get("proof", ()):
+            for name in self.roles.sources.get("proof", ()):
                 has_proof = pc.or_(has_proof, columns[name].is_valid())
             is_flow = pc.coalesce(is_flow, has_proof)
             columns = {name: column.filter(is_flow) for name, column in columns.items()}
@@ -121,20 +121,20 @@ class FlowRecords(JsonLayout):
         return as_block(texts), len(table) - len(texts[0])
 
     def rows_of_record(self, record: Record) -> tuple[list[str], int]:
-        return _flow_rows(record, self.plan, self.paths, self.text.table.names)
+        return _flow_rows(record, self.roles, self.paths, self.text.table.names)
 
 
-def _is_gated_here(plan: Plan) -> bool:
+def _is_gated_here(roles: ColumnRoles) -> bool:
     """Events of other types may be most of a file, so they are dropped before they become text."""
-    return "gate" in plan.sources and plan.format not in (formats.AWS, formats.ARGUS)
+    return "gate" in roles.sources and roles.format not in (formats.AWS, formats.ARGUS)
 
 
 def _flow_rows(
-    record: Record, plan: Plan, paths: dict[str, Path], names: Iterable[str]
+    record: Record, roles: ColumnRoles, paths: dict[str, Path], names: Iterable[str]
 ) -> tuple[list[str], int]:
-    if (gate := plan.format.gate) and _is_gated_here(plan):
-        kind = _field(record, paths[plan.sources["gate"][0]])
-        proofs = (_field(record, paths[name]) for name in plan.sources.get("proof", ()))
+    if (gate := roles.format.gate) and _is_gated_here(roles):
+        kind = _field(record, paths[roles.sources["gate"][0]])
+        proofs = (_field(record, paths[name]) for name in roles.sources.get("proof", ()))
         if kind is None and all(proof is None for proof in proofs):
             return [], 1
         if kind is not None and not re.fullmatch(gate.flow, _text(kind), re.I):
@@ -256,19 +256,19 @@ def _layout(
     if has_messages and not formats.recognise(names).gate and not has_addresses(names, options):
         return _cloudwatch_layout(chain(first, later), options)
 
-    plan = make_plan(names, options, sparse=True).narrowed
+    roles = find_roles(names, options, sparse=True).narrowed
     needed = (*(part.field for part in options.codec.parts), options.weight, "time")
-    unseen = [role for role in needed if not paths.keys() & plan.sources.get(role, names)]
+    unseen = [role for role in needed if not paths.keys() & roles.sources.get(role, names)]
     if len(first) == most and set(unseen) - {"action"}:
         raise Unreadable(f"the first {most} records have no {unseen[0]}")
-    paths = {name: paths.get(name) or tuple(name.split("/")) for name in plan.names}
-    dropped = ("gate", "proof") if _is_gated_here(plan) else ()
-    sources = {role: found for role, found in plan.sources.items() if role not in dropped}
-    row_plan = Plan(options, plan.format, plan.names, sources).narrowed
-    rows = (_flow_rows(record, plan, paths, row_plan.names)[0] for record in chain(first, later))
-    text = TextLayout.of_columns(row_plan, chain.from_iterable(rows))
-    types = {path: _arrow_type(examples.get(path), name, plan) for name, path in paths.items()}
-    return FlowRecords(text, pa.schema(_fields(types)), plan, paths)
+    paths = {name: paths.get(name) or tuple(name.split("/")) for name in roles.names}
+    dropped = ("gate", "proof") if _is_gated_here(roles) else ()
+    sources = {role: found for role, found in roles.sources.items() if role not in dropped}
+    row_roles = ColumnRoles(options, roles.format, roles.names, sources).narrowed
+    rows = (_flow_rows(record, roles, paths, row_roles.names)[0] for record in chain(first, later))
+    text = RowParser.of_columns(row_roles, chain.from_iterable(rows))
+    types = {path: _arrow_type(examples.get(path), name, roles) for name, path in paths.items()}
+    return FlowRecords(text, pa.schema(_fields(types)), roles, paths)
 
 
 def _cloudwatch_layout(records: Iterable[Record], options: FlowOptions) -> JsonLayout:
@@ -283,13 +283,13 @@ def _cloudwatch_layout(records: Iterable[Record], options: FlowOptions) -> JsonL
     return CloudWatchRecords(message_layout(messages(), options), schema)
 
 
-def _arrow_type(example: Any, name: str, plan: Plan) -> pa.DataType:
+def _arrow_type(example: Any, name: str, roles: ColumnRoles) -> pa.DataType:
     """A wrong guess costs only time."""
-    is_time = name in plan.sources.get("time", ())
-    if example is None and plan.format is formats.GCP and name.endswith("_sent"):
+    is_time = name in roles.sources.get("time", ())
+    if example is None and roles.format is formats.GCP and name.endswith("_sent"):
         return pa.string()
     if example is None:
-        is_numeric = any(name in plan.sources.get(role, ()) for role in _NUMERIC_ROLES)
+        is_numeric = any(name in roles.sources.get(role, ()) for role in _NUMERIC_ROLES)
         return pa.int64() if is_numeric or name in _NUMERIC_NAMES else pa.string()
     if isinstance(example, float) or (is_time and isinstance(example, int) and 0 < example < 2**32):
         return pa.float64()

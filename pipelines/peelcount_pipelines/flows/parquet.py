@@ -13,18 +13,18 @@ import pyarrow.parquet as pq
 from peelcount.errors import InputError
 from peelcount_pipelines.flows.blocks import Block
 from peelcount_pipelines.flows.columns import as_block, as_text, nested_column
-from peelcount_pipelines.flows.delimited import TextLayout
+from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import Fault, Parsed, Unreadable
-from peelcount_pipelines.flows.plan import make_plan
+from peelcount_pipelines.flows.roles import find_roles
 
 _BATCH_ROWS = 32_768
 
 
 @dataclass(frozen=True, eq=False)
-class ParquetLayout:
+class BatchParser:
     paths: list[tuple[str, ...]]
-    text: TextLayout
+    text: RowParser
 
     def parse(self, block: pa.RecordBatch) -> Parsed:
         try:
@@ -38,9 +38,9 @@ class ParquetLog:
         with _damage_named():
             self._file = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
             paths = {"/".join(path): path for path in _leaves(self._file.schema_arrow)}
-        plan = make_plan(tuple(paths), options).narrowed
-        self._paths = [paths[name] for name in plan.names]
-        self.layout = ParquetLayout(self._paths, TextLayout.of_columns(plan, self._first_rows()))
+        roles = find_roles(tuple(paths), options).narrowed
+        self._paths = [paths[name] for name in roles.names]
+        self.parser = BatchParser(self._paths, RowParser.of_columns(roles, self._first_rows()))
 
     def groups(self, start: int, end: int | None) -> tuple[list[int], int]:
         """The row groups that start in a byte range, and the number of rows before them."""

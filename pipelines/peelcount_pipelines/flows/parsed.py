@@ -55,10 +55,10 @@ class Parsed:
     skipped: int = 0
     faults: list[Fault] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    next_layout: Layout | None = None  # If a header in the block changed it.
+    next_parser: BlockParser | None = None  # If a header in the block changed it.
 
 
-class Layout(Protocol):
+class BlockParser(Protocol):
     """How the blocks of one file are parsed. Several threads use one at a time."""
 
     def parse(self, block: Any) -> Parsed: ...

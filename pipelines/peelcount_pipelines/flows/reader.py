@@ -14,14 +14,14 @@ from peelcount.errors import InputError
 from peelcount.keys import Keys
 from peelcount.parallel import ordered_map
 from peelcount_pipelines.flows.options import FlowOptions
-from peelcount_pipelines.flows.parsed import Fault, Layout, Parsed, Unreadable
+from peelcount_pipelines.flows.parsed import BlockParser, Fault, Parsed, Unreadable
 from peelcount_pipelines.inputs.chunks import BadRecord, Chunk, InputFile, InputTally, Split
 from peelcount_pipelines.inputs.files import check_unchanged, name_of
 from peelcount_pipelines.inputs.opening import is_plain
 
 if TYPE_CHECKING:
     from peelcount_pipelines.flows.blocks import Buffers
-    from peelcount_pipelines.flows.sources import Source
+    from peelcount_pipelines.flows.sources import OpenLog
 
 CHUNK_ROWS = 500_000
 _CHUNK_BAD_RECORDS = 10_000
@@ -34,25 +34,25 @@ class _Reading:
     """How far the parsed blocks of one split have been taken up."""
 
     split: Split
-    source: Source | None = None
-    layout: Layout | None = None
+    log: OpenLog | None = None
+    parser: BlockParser | None = None
     lines: int = 0
 
 
 @dataclass(eq=False)
 class _Job:
-    """A block, parsed ahead on the guess that no header before it changes the layout."""
+    """A block, parsed ahead on the guess that no header before it changes the parser."""
 
     reading: _Reading
     tally: InputTally = field(default_factory=InputTally)
     block: Any = None
-    layout: Layout | None = None
+    parser: BlockParser | None = None
     parsed: Parsed | None = None
     failure: Exception | None = None
 
     def run(self) -> _Job:
-        if self.layout and not self.parsed:
-            self.parsed = self.layout.parse(self.block)
+        if self.parser and not self.parsed:
+            self.parsed = self.parser.parse(self.block)
         return self
 
 
@@ -65,7 +65,7 @@ def _batched(jobs: Iterable[_Job]) -> Iterator[list[_Job]]:
     batch = []
     for job in jobs:
         batch.append(job)
-        if (job.layout and not job.parsed) or len(batch) == _SMALL_JOBS_A_BATCH:
+        if (job.parser and not job.parsed) or len(batch) == _SMALL_JOBS_A_BATCH:
             yield batch
             batch = []
     yield batch
@@ -151,18 +151,18 @@ class FlowReader(FlowOptions):
             job, counted = _Job(reading, InputTally(files=int(split.start == 0))), 0
             try:
                 with ExitStack() as stack:
-                    source = reading.source = open_split(split, self, buffers, stack, threads)
-                    reading.layout = source.layout
-                    for block in source.blocks:
-                        job.block, job.layout = block, reading.layout
-                        position = source.position()
+                    log = reading.log = open_split(split, self, buffers, stack, threads)
+                    reading.parser = log.parser
+                    for block in log.blocks:
+                        job.block, job.parser = block, reading.parser
+                        position = log.position()
                         if size is not None:
                             position = max(0, min(position, size - split.start))
                         job.tally.bytes_read, counted = position - counted, position
                         # A small block is mostly Python's work, which threads only slow down.
                         yield job.run() if getattr(block, "is_small", False) else job
                         job = _Job(reading)
-                    total = source.position() if size is None else size - split.start
+                    total = log.position() if size is None else size - split.start
                     job.tally.bytes_read = total - counted
             except (InputError, Unreadable) as failure:
                 job.failure = failure
@@ -178,15 +178,15 @@ class FlowReader(FlowOptions):
             raise _refusal(reading, lines, str(job.failure))
         if job.failure:
             raise job.failure
-        if job.parsed is None or reading.layout is None:
+        if job.parsed is None or reading.parser is None:
             return None
-        parsed = job.parsed if job.layout == reading.layout else reading.layout.parse(job.block)
+        parsed = job.parsed if job.parser == reading.parser else reading.parser.parse(job.block)
         lines = [*(fault.line for fault in parsed.faults), parsed.lines]
         if hasattr(job.block, "true_lines"):
             lines = job.block.true_lines(lines)
         for fault, line in zip(parsed.faults, lines, strict=False):
             bad_records.append(self._passed_over(reading, fault, line))
-        if parsed.next_layout and parsed.next_layout != reading.layout:
+        if parsed.next_parser and parsed.next_parser != reading.parser:
             if reading.split.end is not None:
                 raise _refusal(
                     reading,
@@ -194,7 +194,7 @@ class FlowReader(FlowOptions):
                     "a header changes the columns in mid-file, so the file cannot be read in "
                     "parts; cut it at that header, or compress it so that it is read whole",
                 )
-            reading.layout = parsed.next_layout
+            reading.parser = parsed.next_parser
         reading.lines += lines[-1]
         job.tally.records, job.tally.skipped = len(parsed.weights), parsed.skipped
         job.tally.bad, job.tally.warnings = len(parsed.faults), parsed.warnings
@@ -224,12 +224,12 @@ def _joined(splits: Iterable[Split]) -> Iterator[Split]:
 
 
 def _line_number(reading: _Reading, line: int) -> int:
-    return (reading.source.lines_before() if reading.source else 0) + reading.lines + line + 1
+    return (reading.log.lines_before() if reading.log else 0) + reading.lines + line + 1
 
 
 def _refusal(reading: _Reading, line: int | None, cause: str) -> InputError:
     check_unchanged(reading.split.file)  # A change explains a bad record.
-    place = reading.source.place if reading.source else "line"
+    place = reading.log.place if reading.log else "line"
     where = "" if line is None else f", {place} {_line_number(reading, line)}"
     cause = "".join(char if char.isprintable() else "?" for char in cause)
     return InputError(f"{name_of(reading.split.file)}{where}: {cause}")

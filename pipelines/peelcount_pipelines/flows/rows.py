@@ -13,7 +13,7 @@ from typing import NamedTuple
 from peelcount.flowkeys import ABSENT, KeyPart, is_name
 from peelcount_pipelines.flows import formats
 from peelcount_pipelines.flows.parsed import Malformed, quoted, refuse_if_rounded
-from peelcount_pipelines.flows.plan import Plan
+from peelcount_pipelines.flows.roles import ColumnRoles
 from peelcount_pipelines.flows.times import Clock
 
 MAX_WEIGHT = 2**63 - 1
@@ -37,62 +37,64 @@ class Flow(NamedTuple):
     time: int
 
 
-def parse_row(cells: Sequence[str], plan: Plan, clock: Clock, warnings: list[str]) -> Flow | None:
+def parse_row(
+    cells: Sequence[str], roles: ColumnRoles, clock: Clock, warnings: list[str]
+) -> Flow | None:
     """None for a row that is no flow. A null cell is the empty string."""
-    if not _is_flow(cells, plan, warnings):
+    if not _is_flow(cells, roles, warnings):
         return None
-    key = b"".join(_key_part(cells, plan, part) for part in plan.options.codec.parts)
+    key = b"".join(_key_part(cells, roles, part) for part in roles.options.codec.parts)
     if not any(key) and any(_TOTAL.fullmatch(cell) for cell in cells):
         raise Malformed("this is a row of totals, not a flow")
-    weight = _weight(cells, plan, warnings)
-    time = _time(cells, plan, clock, warnings) if plan.options.needs_time else 0
+    weight = _weight(cells, roles, warnings)
+    time = _time(cells, roles, clock, warnings) if roles.options.needs_time else 0
     return Flow(key, weight, time)
 
 
-def start_text(cells: Sequence[str], plan: Plan) -> tuple[str, str]:
+def start_text(cells: Sequence[str], roles: ColumnRoles) -> tuple[str, str]:
     """The name and text of the cell with the start. Of two, the second stands in for a zero, or
     completes a date."""
-    first, last = plan.places["time"][0], plan.places["time"][-1]
+    first, last = roles.places["time"][0], roles.places["time"][-1]
     place = last if cells[first] in ("", "0") else first
     if first != last and cells[last] and _BARE_DATE.fullmatch(cells[first]):
         is_time_of_day = re.match(r"\d\d?:", cells[last])
-        return plan.names[last], f"{cells[first]} {cells[last]}" if is_time_of_day else cells[last]
-    return plan.names[place], cells[place]
+        return roles.names[last], f"{cells[first]} {cells[last]}" if is_time_of_day else cells[last]
+    return roles.names[place], cells[place]
 
 
-def _is_flow(cells: Sequence[str], plan: Plan, warnings: list[str]) -> bool:
-    if "idle" in plan.places:
-        return bool(cells[plan.places["idle"][0]])
-    if "gate" not in plan.places or not plan.format.gate:
+def _is_flow(cells: Sequence[str], roles: ColumnRoles, warnings: list[str]) -> bool:
+    if "idle" in roles.places:
+        return bool(cells[roles.places["idle"][0]])
+    if "gate" not in roles.places or not roles.format.gate:
         return True
-    value = cells[plan.places["gate"][0]]
-    if not value or re.fullmatch(plan.format.gate.flow, value, re.I):
+    value = cells[roles.places["gate"][0]]
+    if not value or re.fullmatch(roles.format.gate.flow, value, re.I):
         return True
-    if plan.format is formats.AWS and value.upper() != "NODATA":
+    if roles.format is formats.AWS and value.upper() != "NODATA":
         if value.upper() != "SKIPDATA":
             raise Malformed(f"log-status {quoted(value)} is not OK, NODATA or SKIPDATA")
         warnings.append(SKIPDATA_WARNING)
     return False
 
 
-def _first(cells: Sequence[str], plan: Plan, role: str) -> tuple[str, str]:
-    places = plan.places[role]
+def _first(cells: Sequence[str], roles: ColumnRoles, role: str) -> tuple[str, str]:
+    places = roles.places[role]
     place = places[0] if cells[places[0]] else places[-1]
-    return plan.names[place], cells[place]
+    return roles.names[place], cells[place]
 
 
-def _key_part(cells: Sequence[str], plan: Plan, part: KeyPart) -> bytes:
-    name, text = _first(cells, plan, part.field)
+def _key_part(cells: Sequence[str], roles: ColumnRoles, part: KeyPart) -> bytes:
+    name, text = _first(cells, roles, part.field)
     if not text:
-        if not plan.may_lack(part.field):
+        if not roles.may_lack(part.field):
             raise Malformed(f"{name} is missing")
         return ABSENT
-    if plan.format is formats.NFDUMP and part.field == "dport" and "proto" in plan.places:
+    if roles.format is formats.NFDUMP and part.field == "dport" and "proto" in roles.places:
         icmp = re.fullmatch(r"([0-9]{1,3})\.([0-9]{1,3})", text)
-        if icmp and _first(cells, plan, "proto")[1].lower() in _ICMP:
+        if icmp and _first(cells, roles, "proto")[1].lower() in _ICMP:
             text = str(256 * int(icmp[1]) + int(icmp[2]))  # As NetFlow itself packs them.
     try:
-        return _encoded(part, text[:200], plan.format)
+        return _encoded(part, text[:200], roles.format)
     except ValueError as cause:
         hint = " (Argus cut it short; widen the field)" if text.endswith("*") else ""
         raise Malformed(f"{name} {quoted(text)} {cause}{hint}") from None
@@ -111,19 +113,19 @@ def _encoded(part: KeyPart, text: str, form: formats.Format) -> bytes:
     return encoded
 
 
-def _weight(cells: Sequence[str], plan: Plan, warnings: list[str]) -> int:
-    role = plan.options.weight
-    counts = [_count(cells, plan, place) for place in plan.places.get(role, ()) if cells[place]]
+def _weight(cells: Sequence[str], roles: ColumnRoles, warnings: list[str]) -> int:
+    role = roles.options.weight
+    counts = [_count(cells, roles, place) for place in roles.places.get(role, ()) if cells[place]]
     if role == "flows":
         weight = max(1, sum(counts))
-    elif counts or plan.may_lack(role):
+    elif counts or roles.may_lack(role):
         weight = sum(counts)
         warnings += [f"some flows have no count of {role}; they add 0"] * (not counts)
     else:
-        raise Malformed(f"{plan.sources[role][0]} is missing")
-    if "sampling" in plan.places and cells[place := plan.places["sampling"][0]]:
-        if plan.options.apply_sampling:
-            weight *= max(1, _count(cells, plan, place))
+        raise Malformed(f"{roles.sources[role][0]} is missing")
+    if "sampling" in roles.places and cells[place := roles.places["sampling"][0]]:
+        if roles.options.apply_sampling:
+            weight *= max(1, _count(cells, roles, place))
         elif not re.fullmatch(r"0*1?(?:[.,]0*)?", cells[place]):
             warnings.append(SAMPLING_WARNING)
     if weight > MAX_WEIGHT:
@@ -131,11 +133,11 @@ def _weight(cells: Sequence[str], plan: Plan, warnings: list[str]) -> int:
     return weight
 
 
-def _count(cells: Sequence[str], plan: Plan, place: int) -> int:
+def _count(cells: Sequence[str], roles: ColumnRoles, place: int) -> int:
     try:
         return _whole_number(cells[place])
     except ValueError as cause:
-        raise Malformed(f"{plan.names[place]} {quoted(cells[place])} {cause}") from None
+        raise Malformed(f"{roles.names[place]} {quoted(cells[place])} {cause}") from None
 
 
 def _whole_number(text: str) -> int:
@@ -156,8 +158,8 @@ def _whole_number(text: str) -> int:
     return int(number)
 
 
-def _time(cells: Sequence[str], plan: Plan, clock: Clock, warnings: list[str]) -> int:
-    name, text = start_text(cells, plan)
+def _time(cells: Sequence[str], roles: ColumnRoles, clock: Clock, warnings: list[str]) -> int:
+    name, text = start_text(cells, roles)
     if not text:
         raise Malformed(f"{name} is missing, so the flow has no window")
     try:

@@ -15,9 +15,9 @@ from typing import Any, BinaryIO
 from peelcount_pipelines.flows import blocks, headers
 from peelcount_pipelines.flows.blocks import Buffers
 from peelcount_pipelines.flows.cloudwatch import CloudWatchCsv
-from peelcount_pipelines.flows.delimited import TextLayout
+from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.options import FlowOptions
-from peelcount_pipelines.flows.parsed import Layout, Unreadable
+from peelcount_pipelines.flows.parsed import BlockParser, Unreadable
 from peelcount_pipelines.inputs.chunks import InputFile, Split
 from peelcount_pipelines.inputs.opening import is_plain, open_input, open_raw
 from peelcount_pipelines.inputs.signatures import UTF8_MARK
@@ -34,10 +34,10 @@ _ONE_OBJECT_A_LINE = re.compile(rb"\s*\{(?:.*\},?\s*\n|.*\n\s*?^\{)", re.M)
 
 
 @dataclass
-class Source:
-    """An open split. Its `layout` is None if it has no records."""
+class OpenLog:
+    """An open split. Its `parser` is None if it has no records."""
 
-    layout: Layout | None
+    parser: BlockParser | None
     blocks: Iterator[Any]
     position: Callable[[], int]  # The stored bytes consumed so far.
     lines_before: Callable[[], int] = int  # It may read the file, so only a fault asks.
@@ -47,7 +47,7 @@ class Source:
 
 def open_split(
     split: Split, options: FlowOptions, buffers: Buffers, stack: ExitStack, threads: int = 1
-) -> Source:
+) -> OpenLog:
     """Files stay open until `stack` closes. Raises `Unreadable` if the file as a whole is."""
     stream = stack.enter_context(open_input(split.file, threads))
     head = stream.peek(_HEAD_BYTES)
@@ -60,11 +60,11 @@ def open_split(
         stream = InputStream(partial(_with_line_feeds, stream), partial(_position, stream))
         head = stream.peek(_HEAD_BYTES)
     if _JSON_LIST.match(head) or _JSON_LINE.match(head):
-        source = _json(split, stream, options, buffers, stack)
+        log = _json(split, stream, options, buffers, stack)
     else:
-        source = _delimited(split, stream, options, buffers, stack)
-    source.can_split &= not has_bare_returns
-    return source
+        log = _delimited(split, stream, options, buffers, stack)
+    log.can_split &= not has_bare_returns
+    return log
 
 
 def _position(stream: InputStream) -> int:
@@ -100,33 +100,33 @@ def _first_texts(stream: InputStream, start: int = 0) -> Iterator[str]:
 
 def _delimited(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
-) -> Source:
+) -> OpenLog:
     table, above = headers.find_table(_first_texts(stream), options)
     if table is None:
         if (rest := stream.peek(SAMPLE_BYTES + 1))[SAMPLE_BYTES:] or len(rest.strip()) > 1 << 16:
             raise Unreadable("this is not a flow log in a known format; leave it out")
-        return Source(None, iter(()), partial(_position, stream))
-    layout: Layout | None = CloudWatchCsv.of_table(table, options, _first_texts(stream, above))
-    layout = layout or TextLayout.of_table(table, options, _first_texts(stream, above))
+        return OpenLog(None, iter(()), partial(_position, stream))
+    parser: BlockParser | None = CloudWatchCsv.of_table(table, options, _first_texts(stream, above))
+    parser = parser or RowParser.of_table(table, options, _first_texts(stream, above))
     has_quotes = b'"' in stream.peek(_HEAD_BYTES)
     header_bytes = sum(len(line) + 1 for line in islice(_first_lines(stream), above))
     separator = table.separator if table.zeek_path is None else None
-    source = _lines(split, stream, layout, buffers, stack, separator, header_bytes, above)
+    log = _lines(split, stream, parser, buffers, stack, separator, header_bytes, above)
     # A later part could not know of a new #fields line, or that it starts inside quotes.
-    source.can_split = table.zeek_path is None and not has_quotes
-    return source
+    log.can_split = table.zeek_path is None and not has_quotes
+    return log
 
 
 def _json(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
-) -> Source:
+) -> OpenLog:
     from peelcount_pipelines.flows.json_logs import json_layout  # Arrow takes a while to import.
 
     head = stream.peek(_HEAD_BYTES)
     level = 1 if _JSON_LIST.match(head) else 2 if _JSON_WRAPPER.match(head) else 0
     if not level and (_ONE_OBJECT_A_LINE.match(head) or not head.lstrip().startswith(b"{")):
-        layout = json_layout(partial(_first_texts, stream), options)
-        return _lines(split, stream, layout, buffers, stack)
+        parser = json_layout(partial(_first_texts, stream), options)
+        return _lines(split, stream, parser, buffers, stack)
     objects = blocks.object_blocks(stream, buffers, level)
     first: list[blocks.Block] = []
     try:
@@ -138,14 +138,14 @@ def _json(
         fault.lines += sum(block.true_lines([0])[0] for block in first)
         raise
     if not first[-1].size:
-        return Source(None, iter(()), partial(_position, stream))
+        return OpenLog(None, iter(()), partial(_position, stream))
     try:
-        layout = json_layout(first[-1].lines, options)
+        parser = json_layout(first[-1].lines, options)
     except blocks.BrokenFrame as fault:
         before = sum(block.true_lines([0])[0] for block in first[:-1])
         fault.lines = before + first[-1].true_lines([fault.lines])[0]
         raise
-    return Source(layout, _after(first, objects), partial(_position, stream))
+    return OpenLog(parser, _after(first, objects), partial(_position, stream))
 
 
 def _after(first: list[blocks.Block], rest: Iterator[blocks.Block]) -> Iterator[blocks.Block]:
@@ -157,18 +157,18 @@ def _after(first: list[blocks.Block], rest: Iterator[blocks.Block]) -> Iterator[
 def _lines(
     split: Split,
     stream: InputStream,
-    layout: Layout,
+    parser: BlockParser,
     buffers: Buffers,
     stack: ExitStack,
     separator: str | None = None,
     header_bytes: int = 0,
     header_lines: int = 0,
-) -> Source:
+) -> OpenLog:
     if split.start == 0 and split.end is None:
         stream.read(header_bytes)
         every = blocks.line_blocks(stream, buffers, separator)
         position = partial(_position, stream)
-        return Source(layout, every, position, lambda: header_lines, can_split=True)
+        return OpenLog(parser, every, position, lambda: header_lines, can_split=True)
     raw = stack.enter_context(open_raw(split.file))
     header_bytes += len(UTF8_MARK) * (raw.read(len(UTF8_MARK)) == UTF8_MARK)
     size = split.file.size or 0
@@ -177,7 +177,7 @@ def _lines(
     part = InputStream(lambda target: raw.readinto(target[: max(0, end - raw.tell())]))  # type: ignore[attr-defined]
     some = blocks.line_blocks(part, buffers, separator, ends_file=end >= size)
     lines_before = cache(partial(_count_lines, split.file, start))
-    return Source(layout, some, lambda: raw.tell() - split.start, lines_before)
+    return OpenLog(parser, some, lambda: raw.tell() - split.start, lines_before)
 
 
 def _next_line(raw: BinaryIO, position: int) -> int:
@@ -196,7 +196,7 @@ def _count_lines(file: InputFile, end: int) -> int:
     return lines
 
 
-def _parquet(split: Split, stream: InputStream, options: FlowOptions, stack: ExitStack) -> Source:
+def _parquet(split: Split, stream: InputStream, options: FlowOptions, stack: ExitStack) -> OpenLog:
     from peelcount_pipelines.flows.parquet import ParquetLog
 
     file: Any
@@ -208,4 +208,4 @@ def _parquet(split: Split, stream: InputStream, options: FlowOptions, stack: Exi
     log = ParquetLog(file, options)
     groups, rows_before = log.groups(split.start, split.end)
     position = (lambda: 0) if can_split else partial(_position, stream)
-    return Source(log.layout, log.batches(groups), position, lambda: rows_before, "row", can_split)
+    return OpenLog(log.parser, log.batches(groups), position, lambda: rows_before, "row", can_split)

@@ -14,7 +14,7 @@ _MOST_NAMES_SHOWN = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ColumnRoles:
     """`sources` has the columns of each role in use, and of "gate" or "idle" if the file has one.
 
     A row whose "idle" column is null is no flow: so AWS's custom layouts show NODATA.
@@ -30,8 +30,8 @@ class Plan:
         return {role: list(map(self.names.index, names)) for role, names in self.sources.items()}
 
     @cached_property
-    def narrowed(self) -> Plan:
-        """The same plan for rows that have only the columns in use."""
+    def narrowed(self) -> ColumnRoles:
+        """The same roles for rows that have only the columns in use."""
         used = dict.fromkeys(name for names in self.sources.values() for name in names)
         return replace(self, names=tuple(used))
 
@@ -47,7 +47,7 @@ class Plan:
 
 
 @lru_cache(256)
-def make_plan(names: tuple[str, ...], options: FlowOptions, sparse: bool = False) -> Plan:
+def find_roles(names: tuple[str, ...], options: FlowOptions, sparse: bool = False) -> ColumnRoles:
     """`sparse` is for JSON, where `names` are only the fields that the first records had."""
     finder = _Finder(names, options, sparse)
     form = finder.format
@@ -70,7 +70,7 @@ def make_plan(names: tuple[str, ...], options: FlowOptions, sparse: bool = False
     for name in used:
         if names.count(name) > 1:
             raise Unreadable(f"two columns are named {name!r}; rename one")
-    return Plan(options, form, names + tuple(dict.fromkeys(set(used) - set(names))), sources)
+    return ColumnRoles(options, form, names + tuple(dict.fromkeys(set(used) - set(names))), sources)
 
 
 def has_addresses(names: tuple[str, ...], options: FlowOptions) -> bool:
