@@ -68,6 +68,14 @@ class KeyPart:
             return _name(text, "an action").upper()
         return _protocol(text) if self.field == "proto" else _port(text)
 
+    def refuse_narrower(self, text: str) -> None:
+        """A question about a part of a counted network would get the whole network's count."""
+        address, slash, length = text.partition("/")
+        if slash and self.field in ("src", "dst"):
+            kept = self.bits4 if len(_address(address)) == 4 else self.bits6
+            if int(length) > kept:
+                raise ValueError(f"is narrower than the /{kept} networks that were counted")
+
     def _encode_address(self, text: str) -> bytes:
         text, slash, length = text.partition("/")
         packed = _address(text)
@@ -192,6 +200,7 @@ class FlowCodec:
         for part, value in zip(self.parts, values, strict=True):
             try:
                 key += part.encode(value)
+                part.refuse_narrower(value)
             except ValueError as cause:
                 raise InputError(
                     f"{text[:200]!r} is not a key of {self.key}: {value[:80]!r} {cause}"
