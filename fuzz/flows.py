@@ -1,10 +1,12 @@
-"""Fuzz the flow readers: `python fuzz/flows.py -max_total_time=600`.
+"""Fuzz the flow readers: `python fuzz/flows.py [json|pairs|azure] -max_total_time=600`.
 
-Any file must give flows or an `InputError`, and the same with the kernels and Arrow as with plain
-Python. numba checks every index. The seeds are the logs of `tests/flows/test_formats.py`.
+Any file must give flows or an `InputError`, and the same with the kernels as with plain Python.
+numba checks every index. The seeds are the logs of `tests/flows/test_formats.py`: all of them, or
+those of the parser that is named.
 """
 
 import os
+import re
 import runpy
 import sys
 import tempfile
@@ -18,20 +20,27 @@ os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["NUMBA_CACHE_DIR"] = str(SCRATCH / "numba")
 
 # Imported first, since numba cannot compile instrumented code.
-import pyarrow.json  # noqa: E402
 import pyarrow.parquet  # noqa: E402, F401
 
-from peelcount_pipelines.flows import frame_kernels, row_kernels  # noqa: E402, F401
+from peelcount_pipelines.flows import field_kernels, frame_kernels, row_kernels  # noqa: E402, F401
 
 with atheris.instrument_imports(include=["peelcount", "peelcount_pipelines"]):
     from peelcount.errors import InputError
     from peelcount_pipelines.flows import blocks, parquet, sources  # noqa: F401
     from peelcount_pipelines.flows.delimited import RowParser
-    from peelcount_pipelines.flows.json_logs import JsonLayout
+    from peelcount_pipelines.flows.messages import MessageRecords
     from peelcount_pipelines.flows.reader import FlowReader
+    from peelcount_pipelines.flows.records import RecordParser
     from peelcount_pipelines.inputs.chunks import InputFile, InputTally, Split
 
 KEYS = ("5tuple", "src/20/70", "dport,proto", "action,dst")
+FILTERS = ((), ("dport=443,-",), ("src!=10.0.0.0/9,2001:db8::/65", "proto!=1"), ("action!=deny",))
+SEEDS = {
+    "": rb"",
+    "json": rb"\A\s*[{[](?!.*flowTuples)",
+    "pairs": rb"\w=\w",
+    "azure": rb"flowTuples",
+}
 LOG = SCRATCH / f"log-{os.getpid()}"
 blocks.BLOCK_BYTES = 512
 sys.modules[FlowReader.__module__].CHUNK_ROWS = 16
@@ -50,12 +59,20 @@ def outcome(reader: FlowReader, size: int) -> object:
             tally.add(chunk.tally)
     except InputError as error:
         return str(error)
-    return flows, bad, tally.records, tally.skipped, tally.bytes_read
+    return (
+        flows,
+        bad,
+        tally.records,
+        tally.skipped,
+        tally.filtered,
+        tally.bytes_read,
+        tally.findings,
+    )
 
 
 def check(data: bytes) -> None:
-    """The first byte chooses the options, and the rest is the file."""
-    flags, content = int.from_bytes(data[:1]), data[1:]
+    """The first two bytes choose the options, and the rest is the file."""
+    flags, content = int.from_bytes(data[:2], "little"), data[2:]
     reader = FlowReader(
         key=KEYS[flags & 3],
         weight="flows" if flags & 4 else "bytes",
@@ -64,25 +81,29 @@ def check(data: bytes) -> None:
         apply_sampling=bool(flags & 32),
         timezone="America/New_York" if flags & 64 else "UTC",
         year=2020 if flags & 128 else None,
+        where=FILTERS[flags >> 8 & 3],
     )
     LOG.write_bytes(content)
     fast = outcome(reader, len(content))
     with (
         mock.patch.object(RowParser, "parse", RowParser.parse_slowly),
-        mock.patch.object(JsonLayout, "parse", JsonLayout.parse_slowly),
+        mock.patch.object(RecordParser, "parse", RecordParser.parse_slowly),
+        mock.patch.object(MessageRecords, "parse", MessageRecords.parse_slowly),
     ):
         plain = outcome(reader, len(content))
     assert fast == plain, f"\n{fast}\n{plain}"
 
 
 def main() -> None:
-    corpus = SCRATCH / "corpus"
+    parser = sys.argv.pop(1) if sys.argv[1:2] and sys.argv[1] in SEEDS else ""
+    corpus = SCRATCH / f"corpus-{parser}"
     corpus.mkdir(parents=True, exist_ok=True)
     seeds = runpy.run_path(str(Path(__file__).parent.parent / "tests/flows/test_formats.py"))
     for number, log in enumerate(seeds["LOGS"].values()):
-        data = b"\0" + (log.encode() if isinstance(log, str) else log)
-        (corpus / f"seed-{number}").write_bytes(data)
-        check(data)  # Compiles the kernels before the clock starts.
+        data = log.encode() if isinstance(log, str) else log
+        if re.search(SEEDS[parser], data, re.S):
+            (corpus / f"seed-{number}").write_bytes(b"\0\0" + data)
+        check(b"\0\0" + data)  # Compiles the kernels before the clock starts.
     replays = any(Path(word).is_file() for word in sys.argv[1:])
     options = [f"-artifact_prefix={SCRATCH}/", "-max_len=3000", "-timeout=20"]
     atheris.Setup([sys.argv[0], *options, *sys.argv[1:]] + [str(corpus)] * (not replays), check)

@@ -17,10 +17,10 @@ FLOWS = [
     ("2001:db8::1,2001:db8::2,53,5353,17", 70, (START + 1) * 10**6),
 ]
 VALUES = [
-    dict(zip(("s", "d", "sp", "dp", "n", "p", "b", "t"), values, strict=True))
+    dict(zip(("s", "d", "sp", "dp", "n", "p", "b", "t", "v", "l"), values, strict=True))
     for values in (
-        ("10.0.0.1", "10.0.0.2", 1234, 443, 6, "tcp", 5_000_000_000, START),
-        ("2001:DB8:0::1", "2001:db8::2", 53, 5353, 17, "UDP", 70, START + 1),
+        ("10.0.0.1", "10.0.0.2", 1234, 443, 6, "tcp", 5_000_000_000, START, 4, "T"),
+        ("2001:DB8:0::1", "2001:db8::2", 53, 5353, 17, "UDP", 70, START + 1, 6, "U"),
     )
 ]
 AWS_HEADER = (
@@ -77,6 +77,34 @@ ZEEK_JSON = (
 NFDUMP_OLD = "2023-11-14 <w>,2023-11-14 <w>,0.0,<s>,<d>,<sp>,<dp>,<p>  ,..,0,0,1,<h>,1,<h>"
 AWS_COLUMNS = {"srcaddr": "s", "dstaddr": "d", "srcport": "sp", "dstport": "dp", "protocol": "n"}
 AWS_TABLE = {name: column(short) for name, short in AWS_COLUMNS.items()}
+OCSF = (
+    '{"observables":[{"name":"ip"}],"class_uid":4001,"time":1,"start_time":<t>000,"src_endpoint":'
+    '{"ip":"<s>","port":<sp>},"dst_endpoint":{"ip":"<d>","port":<dp>},"connection_info":'
+    '{"protocol_name":"<p>"},"traffic":{"bytes_in":<h>,"bytes_out":<h>}}'
+)
+FORTIGATE = (
+    '<189>logid="13" type="traffic" msg="a \\" srcip=1.1.1.1" eventtime=<t> srcip=<s> srcport=<sp> '
+    "dstip=<d> dstport=<dp> proto=<n> transport=9 sentbyte=<h> rcvdbyte=<h>"
+)
+CEF = (
+    "<14>1 [meta seq=1] CEF:0|A\\|B|src=1.1.1.1|1|end|flow|3|src=<s> dst=<d> spt=<sp> dpt=<dp> "
+    "msg=a src\\=1.1.1.1 b proto=<p> in=<h> out=<h> rt=1 start=Nov 14 2023 <w> GMT"
+)
+IPFIX = (
+    '{"sourceIPv<v>Address":"<s>","destinationIPv<v>Address":"<d>","sourceTransportPort":<sp>,'
+    '"destinationTransportPort":<dp>,"protocolIdentifier":<n>,"octetDeltaCount":<h>,'
+    '"reverseOctetDeltaCount":<h>,"flowStartMicroseconds":<t>000000}'
+)
+
+
+def azure(key, tuples):
+    groups = f'[{{"rule":"a","flowTuples":[]}},{{"flowTuples":[{tuples}],"mac":"1"}}]'
+    return f'{{"records":[{{"time":"2024-01-01","{key}":{{"flows":[{{"flows":{groups}}}]}}}}]}}'
+
+
+def insights(fields):
+    return json.dumps([{"field": name, "value": value} for name, value in fields.items()])
+
 
 LOGS = {
     "aws": AWS,
@@ -119,6 +147,57 @@ LOGS = {
     "goflow2": rows(
         '{"type":"IPFIX","time_flow_start_ns":0,"time_received_ns":<t>000000999,"bytes":<b>,'
         '"src_addr":"<s>","dst_addr":"<d>","src_port":<sp>,"dst_port":<dp>,"proto":"<p>"}\n'
+    ),
+    "azure, nsg": azure("properties", rows('"<t>,<s>,<d>,<sp>,<dp>,<l>,I,A,E,1,<h>,2,<h>"', ",")),
+    "azure, virtual network": azure(
+        "flowRecords", rows('"<t>000,<s>,<d>,<sp>,<dp>,<n>,O,C,NX_NOT_ACCEPTED,1,<b>,0,0"', ",\n")
+    ),
+    "ocsf": rows(OCSF + "\n"),
+    "ocsf, parquet": parquet(pa.Table.from_pylist(json.loads(f"[{rows(OCSF, ',')}]"))),
+    "fortigate": rows(FORTIGATE + "\n"),
+    "fortigate, commas": rows(FORTIGATE.replace(" ", ",") + "\r\n"),
+    "fortigate, as json messages": rows(json.dumps({"message": FORTIGATE}) + "\n"),
+    "cef": rows(CEF + "\n"),
+    "cef, time of syslog": rows(
+        "2023-11-14T<w>Z fw " + CEF.partition("] ")[2].partition(" rt=")[0] + "\n"
+    ),
+    "cef, in a table": "timestamp,message\n" + rows(f'1,"{CEF}"\n'),
+    "leef": rows(
+        "LEEF:1.0|a|b|1|c|src=<s>\tdst=<d>\tsrcPort=<sp>\tdstPort=<dp>\tproto=<p>\tsrcBytes=<h>\tdstBytes=<h>\tstartTime=<t>\n"
+    ),
+    "pairs with bars": rows(
+        "time=2023-11-14 <w>|src=<s>|dst=<d>|sport=<sp>|dport=<dp>|proto=<n>|bytes=<b>|\n"
+    ),
+    "pmacct, csv": rows(
+        "--START (7+1)--\nSRC_IP,DST_IP,SRC_PORT,DST_PORT,PROTOCOL,TIMESTAMP_START,BYTES\n"
+        "<s>,<d>,<sp>,<dp>,<p>,2023-11-14 <w>.000000,<b>\n--END (7+1)--\n"
+    ),
+    "pmacct, json": rows(
+        '{"event_type": "purge", "ip_src": "<s>", "ip_dst": "<d>", "port_src": <sp>, "port_dst": '
+        '<dp>, "ip_proto": "<p>", "stamp_inserted": "2023-11-14 <w>", "bytes": <b>}\n'
+    ),
+    "nfdump, json": rows(
+        '{"t_first":"2023-11-14T<w>.000","src<v>_addr":"<s>","dst<v>_addr":"<d>","src_port":<sp>,'
+        '"dst_port":<dp>,"proto":<n>,"in_bytes":<h>,"out_bytes":<h>}\n'
+    ),
+    "nprobe": "IPV4_SRC_ADDR|IPV4_DST_ADDR|L4_SRC_PORT|L4_DST_PORT|PROTOCOL|IN_BYTES|FIRST_SWITCHED\n"
+    + rows("<s>|<d>|<sp>|<dp>|<n>|<b>|<t>\n"),
+    "ipfix, under a key": rows(f'{{"@timestamp":"2023-11-14T23:00:00Z","netflow":{IPFIX}}}\n'),
+    "ipfix, in a reply": f'{{"meta":{{"page":[1]}},"reply":{{"rows":[{rows(IPFIX, ",")}]}},"n":2}}',
+    "cicflowmeter": " Source IP, Source Port, Destination IP, Destination Port, Protocol, Timestamp,"
+    "Total Length of Fwd Packets, Total Length of Bwd Packets,Flow Bytes/s,Subflow Fwd Bytes\n"
+    + rows("<s>,<sp>,<d>,<dp>,<n>,14/11/2023 <w>,<h>.0,<h>.0,Infinity,1\n"),
+    "insights, messages": f'{{"results":[{rows(insights({"@message": RECORD}), ",")}]}}',
+    "insights, fields": '{"statistics":{"recordsMatched":2},"results":['
+    + rows(
+        insights({n: f"<{v}>" for n, v in (AWS_COLUMNS | {"bytes": "b", "start": "t"}).items()}),
+        ",",
+    )
+    + "]}",
+    "elasticsearch, two pages": rows(
+        '{"_shards":{"failed":0},"hits":{"total":2,"hits":[{"_id":"a","_source":{"source.ip":"<s>",'
+        '"source":{"port":<sp>,"bytes":<h>},"destination":{"ip":"<d>","port":<dp>,"bytes":<h>},'
+        '"network":{"transport":"<p>"},"@timestamp":1,"event":{"start":<t>000}}}]}}\n'
     ),
     "json of changing types": rows(f'{{"ts":<t>,{ENDS},"bytes":<b>}}\n').replace(":70", ':"70"'),
     "csv": CSV,
@@ -189,8 +268,19 @@ def test_formats_mix_in_one_chunk(read):
         ("#separator \\x09\n#path\tdns\n#fields\tts\tq\n1\ta\n" + LOGS["zeek"], 1, "'dns' log"),
         (LOGS["argus"] + "2023/11/14 22:00:00,man,0,0,,0,0,99,0\n", 1, ""),
         (rows(GCP + "\n") + rows(GCP + "\n").replace("vpc_flows", "firewall"), 2, ""),
+        (
+            LOGS["fortigate"] + "logid=1 type=utm srcip=::1 sentbyte=1\nlast message repeated\n",
+            2,
+            "",
+        ),
+        ("fw: booted\nCEF:0|a|b|1|c|d|1|suser=e msg=f\n" + LOGS["cef"], 2, ""),
+        (LOGS["pairs with bars"] + "time=1|user=a\n", 1, ""),
+        ('{"event_type": "purge_init", "writer_id": "a"}\n' + LOGS["pmacct, json"], 1, ""),
+        (LOGS["ocsf"] + rows(OCSF + "\n").replace("4001", "4003"), 2, ""),
+        (LOGS["zeek"] + LOGS["zeek"].replace("\tconn", "\tconn_long"), 2, "'conn_long' log"),
+        (f'{{"flows":[{rows(IPFIX, ",")}],"links":[{{"rel":"next"}}]}}', 1, ""),
     ],
-    ids=range(11),
+    ids=range(18),
 )
 def test_rows_that_are_no_flow_are_counted(read, text, skipped, warning):
     log = read(text)

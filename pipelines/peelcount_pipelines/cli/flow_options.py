@@ -25,6 +25,14 @@ def add_flow_options(parser: argparse.ArgumentParser) -> None:
         "--weight", choices=WEIGHTS, default="bytes", help="what to add up (default: bytes)"
     )
     group.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="FIELD=VALUES",
+        help="count only flows with one of these values, as in dport=22,3389, or with != none of "
+        "them, as in 'src!=10.0.8.0/21'; if repeated, all must hold",
+    )
+    group.add_argument(
         "--apply-sampling",
         action="store_true",
         help="multiply each weight by the sampling rate in its record",
@@ -98,4 +106,5 @@ def flow_reader(arguments: argparse.Namespace, needs_time: bool) -> FlowReader:
         year=arguments.year,
         time_unit=arguments.time_unit,
         needs_time=needs_time,
+        where=arguments.where,
     )

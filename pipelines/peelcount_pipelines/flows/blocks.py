@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ TOO_LONG = (
     f"a line or record is longer than the limit of {MAX_RECORD_BYTES >> 20} MB; check that this "
     "is a flow log"
 )
+_scratch = threading.local()
 
 
 @dataclass(eq=False)
@@ -32,6 +34,10 @@ class Block:
     @staticmethod
     def of(text: Any) -> Block:
         return Block(bytearray().join((text, bytes(PADDING))), len(text))
+
+    @staticmethod
+    def of_lines(lines: Iterable[str]) -> Block:
+        return Block.of("".join(line + "\n" for line in lines).encode(errors="replace"))
 
     @property
     def is_small(self) -> bool:
@@ -72,6 +78,13 @@ class Buffers:
         is_pooled = isinstance(block, Block) and block.origins is None
         if is_pooled and len(block.buffer) == BLOCK_BYTES + PADDING:
             self._free.append(block.buffer)
+
+
+def scratch(name: str, size: int, dtype: type) -> np.ndarray:
+    """This thread's array of that name. Pages that are never written take no memory."""
+    if len(array := getattr(_scratch, name, ())) < size:
+        setattr(_scratch, name, array := np.empty(size + size // 4, dtype))
+    return np.asarray(array)[:size]
 
 
 class BrokenFrame(Unreadable):
@@ -120,16 +133,16 @@ def line_blocks(
         )
 
 
-def object_blocks(stream: Any, buffers: Buffers, level: int) -> Iterator[Block]:
-    """The JSON objects that lie inside `level` brackets, however they are laid out in lines."""
-    rest, ended, depth = bytearray(), False, 0
+def record_blocks(stream: Any, buffers: Buffers, level: int) -> Iterator[Block]:
+    """The JSON records at a level of `gather_records`, however they are laid out in lines."""
+    rest, ended, state = bytearray(), False, np.array([0, level == 0])
     while not ended:
         buffer, size, ended = _refill(stream, buffers, rest)
         read = Block(buffer, size)
         gathered = np.empty(size + size // 2 + 1, np.uint8)
         origins = np.empty(size // 2 + 1, np.int64)
-        used, lines, depth, written, count, verdict = frame_kernels.gather_objects(
-            read.data, size, depth, level, gathered, origins
+        used, lines, written, count, verdict = frame_kernels.gather_records(
+            read.data, size, state, level, gathered, origins
         )
         rest = buffer[used:size]
         buffers.give_back(read)
@@ -141,5 +154,5 @@ def object_blocks(stream: Any, buffers: Buffers, level: int) -> Iterator[Block]:
             raise BrokenFrame(f"{TOO_DEEP}; check that this is a flow log")
         if verdict == frame_kernels.STRAY:
             raise BrokenFrame("this is not valid JSON, or not a list of objects; export it again")
-    if rest.strip() or depth:
+    if rest.strip() or state[0]:
         raise BrokenFrame("the JSON breaks off here; if the file was cut short, copy it again")

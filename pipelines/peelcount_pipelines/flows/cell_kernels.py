@@ -1,7 +1,7 @@
 """Compiled readers of one cell, `data[start:stop]`, and the instructions that they use.
 
 Each takes only the usual spellings, and answers -1 to any other, which `rows.py` then judges. They
-read up to 64 bytes past a cell, so blocks are padded. After an edit here, touch `row_kernels.py`:
+read up to 64 bytes past a cell, so blocks are padded. After an edit here, touch the other kernels:
 numba's cache does not notice otherwise.
 """
 
@@ -23,6 +23,11 @@ _ZEROS = U(0x3030303030303030)
 # A byte is at most 9 if its high half is clear, and stays so when 6 is added.
 _SIXES, _HIGH_HALVES = U(0x0606060606060606), U(0xF0F0F0F0F0F0F0F0)
 _MONTH_LENGTHS = (31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
+_MONTH_WORDS = tuple(
+    int.from_bytes(name, "little")
+    for name in b"Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()
+)
+_GMT, _UTC = (int.from_bytes(zone, "little") for zone in (b" GMT", b" UTC"))
 
 
 @intrinsic
@@ -190,31 +195,48 @@ def _pair(data: Any, at: Any) -> Any:
 
 
 @inline
-def calendar_time(data: Any, start: Any, stop: Any) -> Any:
-    """Microseconds of `2024-01-02T03:04:05.678+01:00` and its like, and whether it has no zone."""
-    mark, between = data[start + 4], data[start + 10]
-    year = 100 * _pair(data, start) + _pair(data, start + 2)
-    month, day, hour = _pair(data, start + 5), _pair(data, start + 8), _pair(data, start + 11)
-    minute, second = _pair(data, start + 14), _pair(data, start + 17)
+def _moment(data: Any, year: Any, month: Any, day: Any, at: Any, stop: Any) -> Any:
+    """Microseconds of a date and the `03:04:05.678` at `at`, or -1, and where that time ends."""
+    hour, minute, second = _pair(data, at), _pair(data, at + 3), _pair(data, at + 6)
     wrong = (year < 1970) | (year > 2099) | (month < 1) | (month > 12) | (day < 1)
     wrong |= (hour > 23) | (minute > 59) | (second > 59)
-    wrong |= (data[start + 7] != mark) | (data[start + 13] != 58) | (data[start + 16] != 58)
-    if wrong or not ((between == 84) | (between == 32) | (between == 43)):
+    wrong |= (data[at + 2] != 58) | (data[at + 5] != 58)
+    if wrong or day > _MONTH_LENGTHS[month - 1] + ((month == 2) & (year & 3 == 0)):
+        return -1, stop
+    millionths, at = fraction(data, at + 8, stop)
+    years, months = year - (month < 3), (month + 9) % 12  # From March, so leap days come last.
+    days = 365 * years + years // 4 + (153 * months + 2) // 5 + day - 719_484
+    return (((days * 24 + hour) * 60 + minute) * 60 + second) * 1_000_000 + millionths, at
+
+
+@inline
+def calendar_time(data: Any, start: Any, stop: Any) -> Any:
+    """Microseconds of `2024-01-02T03:04:05.678+01:00` and its like, and whether it has no zone."""
+    between = data[start + 10]
+    if data[start + 7] != data[start + 4] or not (between == 84) | (between == 32) | (
+        between == 43
+    ):
         return -1, False
-    if day > _MONTH_LENGTHS[month - 1] + ((month == 2) & (year & 3 == 0)):
-        return -1, False
-    millionths, at = fraction(data, start + 19, stop)
+    year = 100 * _pair(data, start) + _pair(data, start + 2)
+    time, at = _moment(data, year, _pair(data, start + 5), _pair(data, start + 8), start + 11, stop)
     if at < stop and not (at + 1 == stop and data[at] == 90):
         sign = 44 - _signed(data[at])  # The bytes of + and - lie on either side of 44.
         hours, minutes, length = _pair(data, at + 1), _pair(data, stop - 2), stop - at
-        if (
-            (sign * sign != 1)
-            | (hours > 23)
-            | (minutes > 59)
-            | (length != 5 + (data[at + 3] == 58))
-        ):
+        wrong = (sign * sign != 1) | (hours > 23) | (minutes > 59)
+        if wrong | (length != 5 + (data[at + 3] == 58)):
             return -1, False
-        minute -= sign * (60 * hours + minutes)
-    years, months = year - (month < 3), (month + 9) % 12  # From March, so leap days come last.
-    days = 365 * years + years // 4 + (153 * months + 2) // 5 + day - 719_484
-    return (((days * 24 + hour) * 60 + minute) * 60 + second) * 1_000_000 + millionths, at == stop
+        time -= sign * (60 * hours + minutes) * 60_000_000
+    return time, at == stop
+
+
+@inline
+def cef_time(data: Any, start: Any, stop: Any) -> Any:
+    """The same for `Jan 02 2024 03:04:05.678 GMT`."""
+    month, word = 0, _signed(leading_bytes(data, start, 3))
+    for index in range(12):
+        month += (index + 1) * (word == _MONTH_WORDS[index])
+    year = 100 * _pair(data, start + 7) + _pair(data, start + 9)
+    time, at = _moment(data, year, month, _pair(data, start + 4), start + 12, stop)
+    zone = _signed(leading_bytes(data, at, stop - at))
+    is_known = (at == stop) | ((stop - at == 4) & ((zone == _GMT) | (zone == _UTC)))
+    return time if is_known & (data[start + 6] == 32) & (data[start + 11] == 32) else -1, at == stop

@@ -1,42 +1,46 @@
 """Parsing a block of delimited rows: the kernels take the usual ones, and Python the rest.
 
-Every format ends here. JSON and Parquet are first cut down to the columns in use and laid out as
+Every format ends here. The others are first cut down to the columns in use and laid out as
 tab-separated text, so that there is one meaning of an address, a count and a time.
 """
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC
-from functools import cache, lru_cache
 
 import numpy as np
 
-from peelcount.flowkeys import KeyPart
-from peelcount.flownames import PROTOCOLS, SERVICES
 from peelcount.keys import Keys
-from peelcount_pipelines.flows import formats, headers
+from peelcount_pipelines.flows import findings, formats, headers, steps
 from peelcount_pipelines.flows import row_kernels as kernels
-from peelcount_pipelines.flows.blocks import PADDING, Block
-from peelcount_pipelines.flows.frame_kernels import HIDDEN_NEWLINE, HIDDEN_SEPARATOR
+from peelcount_pipelines.flows.blocks import PADDING, Block, scratch
+from peelcount_pipelines.flows.frame_kernels import (
+    find_marks,
+    squeeze_spaces,
+)
 from peelcount_pipelines.flows.headers import Table
 from peelcount_pipelines.flows.options import FlowOptions, find_zone
 from peelcount_pipelines.flows.parsed import Fault, Malformed, Parsed, Unreadable, quoted
 from peelcount_pipelines.flows.roles import ColumnRoles, find_roles
-from peelcount_pipelines.flows.rows import SAMPLING_WARNING, Flow, parse_row, start_text
+from peelcount_pipelines.flows.rows import (
+    LEFT_OUT,
+    SAMPLING_WARNING,
+    Flow,
+    no_count_warning,
+    parse_row,
+    start_text,
+)
 from peelcount_pipelines.flows.times import SMALL_TIMES_WARNING, UNITS_A_SECOND, Clock, settle_clock
 
-_ACTIONS = "accept reject allow allowed deny denied drop dropped pass permit block blocked"
-_STEP_OF_FIELD = {
-    **dict.fromkeys(("src", "dst"), kernels.ADDRESS),
-    **dict.fromkeys(("sport", "dport"), kernels.PORT),
-    "proto": kernels.PROTOCOL,
-    "action": kernels.ACTION,
+_NOTED = {
+    kernels.ECHOED: findings.ECHOED,
+    kernels.NOT_ECHOED: findings.NOT_ECHOED,
+    kernels.BY_SOURCE: findings.BY_SOURCE,
+    kernels.BY_DESTINATION: findings.BY_DESTINATION,
 }
-_scratch = threading.local()
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,9 @@ class RowParser:
             roles = None  # It is raised again at the first row, which has a line to name.
         if roles is None or self.table.unset != "-":  # The kernels know no other null.
             return self.parse_slowly(block)
-        parsed, odd_rows, places = _convert(block, roles, self.table, self.clock)
+        parsed, odd_rows, places = _convert(block, roles, self)
+        if len(parsed.weights) or parsed.filtered:
+            _note_use(roles, parsed)
         flows = self._judge(odd_rows, parsed, block.has_hidden)
         if parsed.next_parser:  # The kernel took the rows after a new header for the old kind.
             return self.parse_slowly(block)
@@ -89,6 +95,8 @@ class RowParser:
         clock = settle_clock(texts, self.options, bool(roles and roles.may_have_small_times))
         if roles and roles.format is formats.ARGUS and clock.year and len(clock.orders) > 1:
             clock = replace(clock, orders=("mdy",))  # As Argus ships: 01/09.17:09:04.266106
+        if roles and clock.earliest and (self.columns or roles.may_have_uptimes):
+            clock = replace(clock, unit=self.options.time_unit)  # Records may differ in unit.
         return replace(self, clock=clock)
 
     def _start_texts(self, lines: Iterable[str], roles: ColumnRoles) -> Iterator[str]:
@@ -106,6 +114,7 @@ class RowParser:
         parser, flows = self, {}
         warnings = [SMALL_TIMES_WARNING] * (self.clock.earliest == 0)
         roles: ColumnRoles | None = None
+        used = {}
         for row, line in lines:
             try:
                 line = line.lstrip("\ufeff")
@@ -118,20 +127,26 @@ class RowParser:
                 if roles := roles or parser.roles:
                     cells = parser.table.cells(line)
                     if has_hidden:
-                        cells = [_unhidden(cell, parser.table) for cell in cells]
+                        cells = [parser.table.unhidden(cell) for cell in cells]
                     flow = parse_row(cells, roles, parser.clock, warnings)
                 else:
                     path = quoted(parser.table.zeek_path or "")
                     warnings.append(f"the rows of Zeek's {path} log are no flows, and were skipped")
-                if flow:
-                    flows[row] = flow
-                else:
+                if flow is None:
                     parsed.skipped += 1
+                    continue
+                used[roles] = None
+                if flow is LEFT_OUT:
+                    parsed.filtered += 1
+                else:
+                    flows[row] = flow
             except Malformed as cause:
-                text = _unhidden(line, parser.table) if has_hidden else line
+                text = parser.table.unhidden(line) if has_hidden else line
                 parsed.faults.append(Fault(row, cause, text.rstrip("\r")))
                 if isinstance(cause, Unreadable) or not self.options.skip_bad_records:
                     break
+        for each in filter(None, used):
+            _note_use(each, parsed)
         parsed.warnings = sorted({*parsed.warnings, *warnings})
         return flows
 
@@ -153,68 +168,68 @@ class RowParser:
         return headers.joined_header(self.table, line, self.options)
 
 
-def _unhidden(text: str, table: Table) -> str:
-    return text.replace(chr(HIDDEN_SEPARATOR), table.separator).replace(chr(HIDDEN_NEWLINE), "\n")
+def _note_use(roles: ColumnRoles, parsed: Parsed) -> None:
+    parsed.findings += roles.findings
+    parsed.warnings += roles.warnings
+    parsed.lacking = roles.lacking
 
 
 def _convert(
-    block: Block, roles: ColumnRoles, table: Table, clock: Clock
+    block: Block, roles: ColumnRoles, parser: RowParser
 ) -> tuple[Parsed, Iterable[tuple[int, str]], dict[int, int]]:
     """What the kernels make of a block; its odd rows; and how many flows precede each of those."""
+    table, clock = parser.table, parser.clock
     data, size, separator = block.data, block.size, ord(table.separator)
-    marks, ends = (_reused(name, size + 32, np.int32) for name in ("marks", "ends"))
-    rows, has_spare_spaces = kernels.find_marks(data, size, separator, marks, ends)
+    marks, ends = (scratch(name, size + 32, np.int32) for name in ("marks", "ends"))
+    rows, has_spare_spaces = find_marks(data, size, separator, marks, ends)
     if has_spare_spaces and table.separator == " ":
-        data = _reused("squeezed", size + PADDING, np.uint8)
-        size = kernels.squeeze_spaces(block.data, size, data)
-        kernels.find_marks(data, size, separator, marks, ends)
+        data = scratch("squeezed", size + PADDING, np.uint8)
+        size = squeeze_spaces(block.data, size, data)
+        find_marks(data, size, separator, marks, ends)
     options, width = roles.options, len(roles.names)
     key_room = kernels.MOST_PART_BYTES * len(options.codec.parts) + 8
-    keys = _reused("keys", (min(rows, size // width) + 1) * key_room, np.uint8)
+    keys = scratch("keys", (min(rows, size // width) + 1) * key_room, np.uint8)
     tile = np.empty((kernels.TILE_ROWS, kernels.TILE_FIELDS), np.int64)
-    scratch = (tile, np.empty(kernels.TILE_ROWS * key_room, np.uint8))
-    numbers = _reused("numbers", 6 * (rows + 1), np.int64).reshape(6, -1)
+    tiles = (tile, np.empty(kernels.TILE_ROWS * key_room, np.uint8))
+    numbers = scratch("numbers", 6 * (rows + 1), np.int64).reshape(6, -1)
     unit = UNITS_A_SECOND.get(clock.unit, -1) if clock.unit else 0
     limits = (unit, clock.earliest, clock.latest)
     settings = (
-        _steps(roles),
-        _words(roles.format is formats.AWS),
+        *steps.steps_of(roles, parser.columns is not None),
+        steps.known_words(roles.format is formats.AWS),
         limits,
         int(options.weight == "flows"),
     )
-    flows, skipped, odd, sampled = kernels.convert_rows(
+    flows, skipped, filtered, odd, notes = kernels.convert_rows(
         data,
         marks,
         ends[:rows],
         width,
         *settings,
         bool(options.apply_sampling),
-        scratch,
+        tiles,
         keys,
         numbers,
     )
     offsets, weights, times = numbers[:3, : flows + 1].copy()
     parsed = Parsed(Keys.varying(keys[: offsets[-1]].copy(), offsets), weights[:-1], times[:-1])
-    parsed.lines, parsed.skipped = rows, skipped
-    parsed.warnings += [SAMPLING_WARNING] * (sampled and not options.apply_sampling)
+    parsed.lines, parsed.skipped, parsed.filtered = rows, skipped, filtered
+    parsed.warnings = [sign for bit, sign in _NOTED.items() if notes & bit]
+    if notes & kernels.SAMPLED and not options.apply_sampling:
+        parsed.warnings.append(SAMPLING_WARNING)
+    if notes & kernels.NO_COUNT:
+        parsed.warnings.append(no_count_warning(options.weight))
     if find_zone(clock.zone) is not UTC and (local := numbers[3, :flows] != 0).any():
         parsed.times[local] = clock.to_utc(parsed.times[local], parsed.warnings)
     if not odd:
         return parsed, (), {}
     odd_rows = numbers[4, :odd]
     if size != block.size:
-        kernels.find_marks(block.data, block.size, separator, marks, ends)
+        find_marks(block.data, block.size, separator, marks, ends)
     starts = np.where(odd_rows, marks[ends[np.maximum(odd_rows - 1, 0)]] + 1, 0)
     spans = zip(odd_rows.tolist(), starts.tolist(), marks[ends[odd_rows]].tolist(), strict=True)
     lines = ((row, block.buffer[start:stop].decode(errors="replace")) for row, start, stop in spans)
     return parsed, lines, dict(numbers[4:, :odd].T.tolist())
-
-
-def _reused(name: str, size: int, dtype: type) -> np.ndarray:
-    """This thread's scratch array. Pages that are never written take no memory."""
-    if len(array := getattr(_scratch, name, ())) < size:
-        setattr(_scratch, name, array := np.empty(size + size // 4, dtype))
-    return np.asarray(array)[:size]
 
 
 def _with_flows(parsed: Parsed, places: list[int], flows: list[Flow]) -> Parsed:
@@ -229,44 +244,3 @@ def _with_flows(parsed: Parsed, places: list[int], flows: list[Flow]) -> Parsed:
         parsed.weights = np.insert(parsed.weights, places, weights)
         parsed.times = np.insert(parsed.times, places, times)
     return parsed
-
-
-@lru_cache(256)
-def _steps(roles: ColumnRoles) -> np.ndarray:
-    """The roles as `convert_rows` reads it."""
-    steps = []
-
-    def add(what: int, role: str, first: int = 0, second: int = 0) -> None:
-        if places := roles.places.get(role):
-            steps.append((what, places[0], places[-1], first, second))
-
-    if gate := roles.format.gate:
-        words = (word.encode() for word in (gate.flow_word, gate.other_word))
-        add(kernels.GATE, "gate", *(int.from_bytes(word, "little") for word in words))
-    add(kernels.IDLE, "idle")
-    for part in roles.options.codec.parts:
-        add(_STEP_OF_FIELD[part.field], part.field, part.bits4, part.bits6)
-    steps += [(kernels.COUNT, at, at, 0, 0) for at in roles.places.get(roles.options.weight, ())]
-    add(kernels.SAMPLING, "sampling")
-    add(kernels.TIME, "time")
-    return np.array(steps, np.int64)
-
-
-@cache
-def _words(only_numbered_protocols: bool) -> np.ndarray:
-    """A hash table from the common names of ports, protocols and actions to their key bytes."""
-    table = [(0, 0, 0)] * kernels.WORD_SLOTS
-    protocols: tuple[str, ...] = (*PROTOCOLS, "IPv6-ICMP", "ICMPv6")
-    protocols += () if only_numbered_protocols else ("unknown", "arp", "llc", "lldp")
-    for field, names in ("dport", SERVICES), ("proto", protocols), ("action", _ACTIONS.split()):
-        for name in names:
-            part = int.from_bytes(KeyPart(field).encode(name), "little")
-            for spelling in dict.fromkeys((name, name.upper(), name.capitalize())):
-                word = int.from_bytes(spelling.encode(), "little")
-                word |= (_STEP_OF_FIELD[field] << 4 | len(name)) << 120
-                second, first = divmod(word, 2**64)
-                slot = (first ^ second) * kernels.WORD_MIXER % 2**64 >> 52
-                while table[slot][2]:
-                    slot = (slot + 1) % kernels.WORD_SLOTS
-                table[slot] = (first, second, part)
-    return np.array(table, np.uint64)

@@ -1,15 +1,63 @@
-"""Finding where records end when quotes or brackets, not only line ends, decide it."""
+"""Finding where cells and records end: by separators and line ends, by quotes, or by brackets."""
 
 from typing import Any
 
 import numpy as np
 
-from peelcount.kernels.jit import inline, kernel
+from peelcount.kernels.jit import inline, kernel, load_word
+from peelcount_pipelines.flows.cell_kernels import U, byte_mask, count_ones, lowest_bit
 
 HIDDEN_SEPARATOR, HIDDEN_NEWLINE = 0x1F, 0x1E
 MAX_QUOTED_BYTES = 1 << 16
 MAX_JSON_DEPTH = 100
 FINE, TOO_DEEP, STRAY = range(3)
+TUPLES = -1
+_ALL, _LOWER = U(2**64 - 1), U(0x2020202020202020)
+_OWTUPLES = U(int.from_bytes(b"owtuples", "little"))
+
+
+@kernel
+def find_marks(
+    data: np.ndarray, size: int, separator: int, marks: np.ndarray, ends: np.ndarray
+) -> tuple[int, bool]:
+    """Row r ends at `marks[ends[r]]`. Returns the rows, and whether a space borders on a gap."""
+    marks[0] = -1
+    count, rows, spare, after_space, after_end = 1, 0, U(0), U(0), U(1)
+    for base in range(0, size, 64):
+        live = _ALL >> U(max(0, base + 64 - size))
+        newlines = byte_mask(data, base, 10) & live
+        separators = byte_mask(data, base, separator) & live
+        found = separators | newlines
+        gaps = found | byte_mask(data, base, 13)
+        spare |= (separators << U(1) | after_space) & gaps
+        spare |= (newlines << U(1) | after_end) & separators
+        after_space, after_end = separators >> U(63), newlines >> U(63)
+        while True:  # Writing before looking, here and below, saves mispredicted branches.
+            ends[U(rows)] = count + count_ones(found & (newlines - U(1)) & ~newlines)
+            rows += newlines != 0
+            newlines &= newlines - U(1)
+            if newlines == 0:
+                break
+        at, count = count, count + count_ones(found)
+        while at < count:
+            for step in range(12):
+                marks[U(at + step)] = base + lowest_bit(found)
+                found &= found - U(1)
+            at += 12
+    return rows, spare != 0
+
+
+@kernel
+def squeeze_spaces(data: np.ndarray, size: int, squeezed: np.ndarray) -> int:
+    """Leave one space between values, and none at either end of a line."""
+    written, last = 0, 10
+    for at in range(size):
+        byte, following = data[at], data[at + 1]
+        before_gap = following == 32 or following == 10 or (following == 13 and data[at + 2] == 10)
+        if byte != 32 or not (last == 10 or before_gap):
+            squeezed[written], last = byte, byte
+            written += 1
+    return written
 
 
 @inline
@@ -56,72 +104,83 @@ def hide_quoted(data: np.ndarray, size: int, separator: int, is_last: bool) -> i
 
 
 @inline
-def _string_end(data: Any, at: Any, size: Any) -> Any:
-    """The closing quote of the JSON string that opens at `at`, or the line end that cuts it."""
-    at += 1
-    while at < size and data[np.uint64(at)] != 34 and data[np.uint64(at)] != 10:
-        at += 2 if data[np.uint64(at)] == 92 and data[at + 1] != 10 else 1
+def plain_string_end(data: Any, at: Any, size: Any) -> Any:
+    """The first quote, backslash or line end from `at` on."""
+    while at < size:
+        found = byte_mask(data, at, 34) | byte_mask(data, at, 92) | byte_mask(data, at, 10)
+        at += lowest_bit(found)
+        if found:
+            break
     return min(at, size)
 
 
-@kernel
-def check_json_lines(data: np.ndarray, start: int, size: int) -> tuple[int, int]:
-    """The number of lines, and FINE if each has only whole objects within the limit of depth."""
-    at, lines, depth, verdict = start, 0, 0, FINE
-    while at < size:
-        byte = data[np.uint64(at)]
-        if depth == 0 and byte != 123 and byte != 10 and byte != 13 and byte != 32 and not verdict:
-            verdict = STRAY
-        if byte == 34:
-            at = _string_end(data, at, size)
-            byte = data[at] if at < size else 0
-        if byte | 32 == 123:
-            depth += 1
-            verdict = TOO_DEEP if depth > MAX_JSON_DEPTH else verdict
-        elif byte | 32 == 125:
-            depth -= 1
-        elif byte == 10:
-            verdict = STRAY if depth and not verdict else verdict
-            lines, depth = lines + 1, 0
-        at += 1
-    return lines, verdict
+@inline
+def string_end(data: Any, at: Any, size: Any) -> Any:
+    """The closing quote of the JSON string that opens at `at`, or the line end that cuts it."""
+    at = plain_string_end(data, at + 1, size)
+    while at < size and data[U(at)] == 92:
+        at = plain_string_end(data, at + 1 + (data[U(at + 1)] != 10), size)
+    return at
 
 
 @kernel
-def gather_objects(
-    data: np.ndarray, size: int, depth: int, level: int, gathered: np.ndarray, lines: np.ndarray
-) -> tuple[int, int, int, int, int, int]:
-    """Copy the whole objects that open inside `level` brackets, one to a line, noting their lines.
+def gather_records(
+    data: np.ndarray,
+    size: int,
+    state: np.ndarray,
+    level: int,
+    gathered: np.ndarray,
+    lines: np.ndarray,
+) -> tuple[int, int, int, int, int]:
+    """Copy the whole records of the lists that are `level` brackets deep, one to a line, noting
+    their lines. At level 0 there is no list. At level TUPLES, the records are the strings in the
+    lists named flowTuples, at any depth.
 
-    Returns the bytes and lines used up, the depth there, the bytes and objects gathered, and a
-    verdict; if that is not FINE, the lines are those before the fault.
+    `state` is the depth, and whether a list is open there, after the bytes that were used up.
+    Returns those bytes and their lines, the bytes and records gathered, and a verdict; if that is
+    not FINE, the lines are those before the fault.
     """
-    at, line, opened, written, count = 0, 0, -1, 0, 0
-    used, used_lines, used_depth = 0, 0, depth
+    at, line, opened, written, count, used, used_lines = 0, 0, -1, 0, 0, 0, 0
+    depth, in_list = state[0], state[1]
     while at < size:
-        byte = data[at]
-        if opened < 0:
-            if byte == 123 and depth == level:
+        byte, start = data[U(at)], at
+        if opened < 0 and level != TUPLES:
+            if depth == level and (byte == 123 or (byte == 91 and level > 0)) and in_list:
                 opened = at
             elif level < 2 and byte > 32 and byte != 44 and byte != (93 if depth else 91):
-                return used, line, depth, written, count, STRAY
+                return used, line, written, count, STRAY
+            elif depth == level - 1:
+                in_list = byte == 91
         if byte == 34:
-            at = _string_end(data, at, size)
+            at = string_end(data, at, size)
             if at == size:
                 break
             if data[at] == 10:
-                return used, line, depth, written, count, STRAY
+                return used, line, written, count, STRAY
+            if level == TUPLES and in_list:
+                written = _copy_line(data, start + 1, at, gathered, written)
+                lines[count], count = line, count + 1
+            elif level == TUPLES:
+                in_list = at - start == 11 and load_word(data, start + 3) | _LOWER == _OWTUPLES
+        elif level == TUPLES and (byte | 32 == 125 or byte == 123 or byte == 110):
+            in_list = False  # The list has ended, or was null.
         line += byte == 10
         depth += 1 if byte | 32 == 123 else -1 if byte | 32 == 125 else 0
         if not 0 <= depth <= MAX_JSON_DEPTH + level:
-            return used, line, depth, written, count, TOO_DEEP if depth > 0 else STRAY
+            return used, line, written, count, TOO_DEEP if depth > 0 else STRAY
         at += 1
         if opened >= 0 and depth == level:
-            for source in range(opened, at):
-                gathered[written] = 32 if data[source] == 10 else data[source]
-                written += 1
-            gathered[written], lines[count] = 10, used_lines
-            opened, written, count = -1, written + 1, count + 1
+            written = _copy_line(data, opened, at, gathered, written)
+            lines[count], opened, count = used_lines, -1, count + 1
         if opened < 0:
-            used, used_lines, used_depth = at, line, depth
-    return used, used_lines, used_depth, written, count, FINE
+            used, used_lines, state[0], state[1] = at, line, depth, in_list
+    return used, used_lines, written, count, FINE
+
+
+@inline
+def _copy_line(data: Any, start: Any, stop: Any, target: Any, written: Any) -> Any:
+    for at in range(stop - start):
+        byte = data[U(start + at)]
+        target[U(written + at)] = 32 if byte == 10 else byte
+    target[written + stop - start] = 10
+    return written + stop - start + 1

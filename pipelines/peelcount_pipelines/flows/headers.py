@@ -10,9 +10,11 @@ from functools import lru_cache
 from itertools import islice
 
 from peelcount_pipelines.flows import formats
+from peelcount_pipelines.flows.counters import half_of
 from peelcount_pipelines.flows.formats import plain
+from peelcount_pipelines.flows.frame_kernels import HIDDEN_NEWLINE, HIDDEN_SEPARATOR
 from peelcount_pipelines.flows.options import FlowOptions
-from peelcount_pipelines.flows.parsed import Malformed, Unreadable, quoted
+from peelcount_pipelines.flows.parsed import Malformed, NoFlowLog, Unreadable, quoted
 from peelcount_pipelines.flows.rows import NULLS
 
 MAX_PREAMBLE_LINES = 200
@@ -23,6 +25,7 @@ _ADDRESS = re.compile(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|\b[0-9a-f]{4}:[0-9a-f]{0,4}:
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d\S*")
 _SPACE_IN_TIME = re.compile(r"(?<=\d{4}[-/]\d\d[-/]\d\d) (?=\d\d:\d\d)")
 _SPACED_NAMES = re.compile(r"(?:src|dst)(?:addr|port)|log-status", re.I)  # AWS's and Argus's.
+_MARKER = re.compile(r'```|"?--(?:START|END) \([\d+]*\)--')
 _NFDUMP_FOOTER = re.compile(
     r"summary|no match(?:ing|ed) flows|.*\bavg_bps\b.*|(?:\d+\W+){5}\d+", re.I
 )
@@ -36,11 +39,17 @@ class Table:
     separator: str = "\t"
     zeek_path: str | None = None  # Empty in a Zeek log that has not named its path.
     unset: str = "-"
+    is_repeat: bool = False  # Whether it was joined to a Zeek log whose connections it repeats.
 
     @property
     def is_other_zeek_log(self) -> bool:
         is_conn = not self.zeek_path or self.zeek_path.startswith("conn")
-        return not is_conn and "conn_state" not in self.names
+        return self.is_repeat or (not is_conn and "conn_state" not in self.names)
+
+    def unhidden(self, text: str) -> str:
+        return text.replace(chr(HIDDEN_SEPARATOR), self.separator).replace(
+            chr(HIDDEN_NEWLINE), "\n"
+        )
 
     def cells(self, line: str) -> list[str]:
         """A row's values without padding or quotes, and null ones empty."""
@@ -78,8 +87,9 @@ def split_quoted(line: str, separator: str) -> list[str]:
 
 
 def is_blank(line: str) -> bool:
-    """Also a spreadsheet's row of bare separators, a DOS file's last byte and a Markdown fence."""
-    return line.startswith("```") or not line.strip(' \t\r,;|"\x1a\xa0')
+    """Also a spreadsheet's row of bare separators, a DOS file's last byte, a Markdown fence, and
+    pmacct's marker of a dump."""
+    return bool(_MARKER.match(line)) or not line.strip(' \t\r,;|"\x1a\xa0')
 
 
 def is_nfdump_footer(line: str) -> bool:
@@ -102,8 +112,19 @@ def after_comment(table: Table, line: str) -> Table:
     if match[1] == "fields":
         return replace(table, names=tuple(values), separator=match[2] if match[2] < "~" else "\t")
     if match[1] == "path":
-        return replace(table, zeek_path=values[0])
+        follows_another = bool(table.names) and table.zeek_path != values[0]
+        is_repeat = values[0] in formats.ZEEK_REPEATS and (table.is_repeat or follows_another)
+        return replace(table, zeek_path=values[0], is_repeat=is_repeat)
     return replace(table, unset=values[0])
+
+
+def _endings(name: str) -> set[str]:
+    """The name, and what follows a key that it may lie under, as in `_source.src_ip`."""
+    return {name} if plain(name) in formats.KNOWN_NAMES else {name, name.partition(".")[2]}
+
+
+def _is_half(name: str) -> bool:
+    return bool(half_of(name, "bytes") or half_of(name, "packets"))
 
 
 @lru_cache(64)
@@ -114,7 +135,8 @@ def _as_header(line: str, options: FlowOptions) -> tuple[int, Table]:
     best = (0, 0), Table()
     for separator in _SEPARATORS:
         names = tuple(split_quoted(line, separator))
-        score = len(known.intersection(map(plain, names)))
+        score = len(known.intersection(plain(part) for name in names for part in _endings(name)))
+        score += len({name for name in names if plain(name) not in known and _is_half(name)})
         numbers = sum(name[:1].isdecimal() for name in names)
         is_prose = separator == " " and 4 * score < len(names) and score < 3
         is_settled = separator == " " and best[0][0] >= 2  # Names may have spaces in them.
@@ -156,6 +178,14 @@ def _headerless(line: str, options: FlowOptions) -> Table | None:
             rest = (f"column {at + 1}" for at in range(len(formats.NFDUMP_OLD_FIELDS), len(cells)))
             return Table((*formats.NFDUMP_OLD_FIELDS, *rest), separator)
     return None
+
+
+def starts_a_table(line: str, options: FlowOptions) -> bool:
+    if len(line) > _MAX_HEADER_LENGTH:
+        return False
+    score, table = _as_header(line, options)
+    is_header = score >= 2 and (table.separator != " " or 2 * score > len(table.names))
+    return is_header or line.startswith("#fields") or _headerless(line, options) is not None
 
 
 def _is_own_header(seen: list[tuple[int, str]], table: Table) -> bool:
@@ -214,7 +244,7 @@ def _unknown_table(
         has = f"line {records[0][0] + 1} has {count} fields"
         if options.fields:
             raise Unreadable(f"--fields names {len(options.fields)} fields, but {has}")
-        raise Unreadable(
+        raise NoFlowLog(
             f"there is no header, and {has} that are not AWS's default layout; name them in order "
             "with --fields 'srcaddr dstaddr ...'"
         )
@@ -224,7 +254,7 @@ def _unknown_table(
         if len(split_quoted(line, separator)) == len(split_quoted(records[0][1], separator)):
             return Table(tuple(split_quoted(line, separator)), separator), at + 1
     starts = f" (it starts {quoted(seen[0][1].strip())})" if seen else ""
-    raise Unreadable(
+    raise NoFlowLog(
         f"this is not a flow log in a known format{starts}; leave it out, or describe it with "
         "--column or --fields"
     )

@@ -15,6 +15,7 @@ from peelcount_pipelines.flows.formats import FORMATS, ROLES
 
 if TYPE_CHECKING:
     from peelcount.flowkeys import FlowCodec
+    from peelcount_pipelines.flows.filters import Condition
 
 WEIGHTS = ("bytes", "packets", "flows")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -35,6 +36,7 @@ class FlowOptions:
     year: int | None = None
     time_unit: str | None = None
     needs_time: bool = False
+    where: tuple[str, ...] = ()  # Conditions that must all hold, such as "dport=22,3389".
 
     def __post_init__(self) -> None:
         fields, columns = self.fields or (), self.columns or ()
@@ -44,6 +46,7 @@ class FlowOptions:
         object.__setattr__(self, "fields", tuple(fields))
         object.__setattr__(self, "columns", tuple((role, name) for role, name in pairs))
         object.__setattr__(self, "key", self.codec.key)
+        object.__setattr__(self, "where", tuple(each.text for each in self.conditions))
         _check_choice("--weight", self.weight, WEIGHTS)
         _check_choice("--format", self.format, tuple(sorted(FORMATS)))
         _check_choice("--date-order", self.date_order, DATE_ORDERS)
@@ -57,6 +60,12 @@ class FlowOptions:
         from peelcount.flowkeys import FlowCodec  # The command line starts without numpy.
 
         return FlowCodec(self.key)
+
+    @cached_property
+    def conditions(self) -> tuple[Condition, ...]:
+        from peelcount_pipelines.flows.filters import Condition
+
+        return tuple(map(Condition.parse, self.where))
 
 
 def _check_choice(flag: str, value: str | None, choices: tuple[str, ...]) -> None:

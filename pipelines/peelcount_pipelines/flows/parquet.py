@@ -37,9 +37,9 @@ class ParquetLog:
     def __init__(self, file: BinaryIO, options: FlowOptions) -> None:
         with _damage_named():
             self._file = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-            paths = {"/".join(path): path for path in _leaves(self._file.schema_arrow)}
+            paths = {".".join(path): path for path in _leaves(self._file.schema_arrow)}
         roles = find_roles(tuple(paths), options).narrowed
-        self._paths = [paths[name] for name in roles.names]
+        self._paths = [paths[name] for name in roles.names if name] or list(paths.values())[:1]
         self.parser = BatchParser(self._paths, RowParser.of_columns(roles, self._first_rows()))
 
     def groups(self, start: int, end: int | None) -> tuple[list[int], int]:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from peelcount.keys import Keys
+from peelcount_pipelines.flows.findings import Findings
 
 MAX_QUOTED_TEXT = 2000
 
@@ -19,6 +20,10 @@ class Malformed(ValueError):
 
 class Unreadable(Malformed):
     """A cause that passing over the row would not cure. The text ends with the remedy."""
+
+
+class NoFlowLog(Unreadable):
+    """Nothing in the file looks like a flow, so in a sensor's folder it is another log."""
 
 
 def quoted(text: str) -> str:
@@ -53,8 +58,11 @@ class Parsed:
     times: np.ndarray = field(default_factory=_no_numbers)
     lines: int = 0
     skipped: int = 0
+    filtered: int = 0
     faults: list[Fault] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # And the signs of findings.py.
+    findings: Findings = field(default_factory=Findings)
+    lacking: dict[str, str] | None = None  # See `ColumnRoles`.
     next_parser: BlockParser | None = None  # If a header in the block changed it.
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from peelcount.errors import InputError
 from peelcount.keys import Keys
 from peelcount.parallel import ordered_map
+from peelcount_pipelines.flows.findings import HAS_WEIGHT, SIGNS, Findings
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import BlockParser, Fault, Parsed, Unreadable
 from peelcount_pipelines.inputs.chunks import BadRecord, Chunk, InputFile, InputTally, Split
@@ -37,6 +38,7 @@ class _Reading:
     log: OpenLog | None = None
     parser: BlockParser | None = None
     lines: int = 0
+    lacking: dict[str, str] | None = None  # The errors of the fields that no flow has had.
 
 
 @dataclass(eq=False)
@@ -49,6 +51,7 @@ class _Job:
     parser: BlockParser | None = None
     parsed: Parsed | None = None
     failure: Exception | None = None
+    is_last: bool = False
 
     def run(self) -> _Job:
         if self.parser and not self.parsed:
@@ -148,11 +151,11 @@ class FlowReader(FlowOptions):
 
         for split in _joined(splits):
             reading, size = _Reading(split), split.end or split.file.size
-            job, counted = _Job(reading, InputTally(files=int(split.start == 0))), 0
+            job, counted = _Job(reading), 0
             try:
                 with ExitStack() as stack:
                     log = reading.log = open_split(split, self, buffers, stack, threads)
-                    reading.parser = log.parser
+                    reading.parser, job.tally = log.parser, self._opened(split, log)
                     for block in log.blocks:
                         job.block, job.parser = block, reading.parser
                         position = log.position()
@@ -166,10 +169,16 @@ class FlowReader(FlowOptions):
                     job.tally.bytes_read = total - counted
             except (InputError, Unreadable) as failure:
                 job.failure = failure
-            if job.failure or job.tally != InputTally():
-                yield job
+            job.is_last = True
+            yield job
             if job.failure:
                 return
+
+    def _opened(self, split: Split, log: OpenLog) -> InputTally:
+        if log.is_passed_over:
+            names = [name_of(split.file)]
+            return InputTally(passed_over=1, findings=Findings(passed_over_names=names))
+        return InputTally(files=int(split.start == 0), findings=Findings(where=list(self.where)))
 
     def _take_up(self, job: _Job, bad_records: list[BadRecord]) -> Parsed | None:
         reading = job.reading
@@ -178,6 +187,8 @@ class FlowReader(FlowOptions):
             raise _refusal(reading, lines, str(job.failure))
         if job.failure:
             raise job.failure
+        if job.is_last and reading.lacking:
+            raise _refusal(reading, None, next(iter(reading.lacking.values())))
         if job.parsed is None or reading.parser is None:
             return None
         parsed = job.parsed if job.parser == reading.parser else reading.parser.parse(job.block)
@@ -196,8 +207,10 @@ class FlowReader(FlowOptions):
                 )
             reading.parser = parsed.next_parser
         reading.lines += lines[-1]
-        job.tally.records, job.tally.skipped = len(parsed.weights), parsed.skipped
-        job.tally.bad, job.tally.warnings = len(parsed.faults), parsed.warnings
+        if parsed.lacking is not None:
+            before = parsed.lacking if reading.lacking is None else reading.lacking
+            reading.lacking = {role: before[role] for role in before if role in parsed.lacking}
+        job.tally.add(_tally_of(parsed))
         return parsed if len(parsed.weights) else None
 
     def _passed_over(self, reading: _Reading, fault: Fault, line: int) -> BadRecord:
@@ -208,6 +221,18 @@ class FlowReader(FlowOptions):
             raise _refusal(reading, line, f"{fault.cause}; {remedy}")
         path = reading.split.file.path
         return BadRecord(path, _line_number(reading, line), str(fault.cause), fault.text)
+
+
+def _tally_of(parsed: Parsed) -> InputTally:
+    noted = {*parsed.warnings, *[HAS_WEIGHT] * bool(parsed.weights.any())}
+    return InputTally(
+        records=len(parsed.weights),
+        skipped=parsed.skipped,
+        filtered=parsed.filtered,
+        bad=len(parsed.faults),
+        warnings=sorted(noted.difference(SIGNS)),
+        findings=replace(parsed.findings, signs=sorted(noted.intersection(SIGNS))),
+    )
 
 
 def _joined(splits: Iterable[Split]) -> Iterator[Split]:

@@ -2,131 +2,279 @@
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-from peelcount_pipelines.flows import formats
-from peelcount_pipelines.flows.formats import Format, alternatives, plain
+from peelcount_pipelines.flows import counters, formats
+from peelcount_pipelines.flows.findings import Findings
+from peelcount_pipelines.flows.formats import Format, alternatives, names_in, plain
 from peelcount_pipelines.flows.options import FlowOptions
-from peelcount_pipelines.flows.parsed import Unreadable
+from peelcount_pipelines.flows.parsed import NoFlowLog, Unreadable
+
+Choice = tuple[str, ...]
 
 _MOST_NAMES_SHOWN = 30
+_MOST_PREFIXES = 50
+_MOST_CHOICES = 8
+_COUNTERS = ("bytes", "packets")
+_PREFIX = re.compile(r"[^.]+\.")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file's first records settle. Which fields there are, they do not."""
+
+    format: Format
+    prefix: str = ""  # Such as "_source.", if each record lies under a key.
+    is_sparse: bool = False  # Whether each record names its own fields, as in JSON.
+    has_strangers: bool = False  # Whether a record with none of the fields in use is no flow.
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnRoles:
-    """`sources` has the columns of each role in use, and of "gate" or "idle" if the file has one.
+    """`choices` has the alternatives for each role in use: a row takes the first that it fills.
 
-    A row whose "idle" column is null is no flow: so AWS's custom layouts show NODATA.
+    A row is a flow if its "gate" says so or, with no value there, if it fills a "proof" column.
     """
 
     options: FlowOptions
     format: Format
     names: tuple[str, ...]
-    sources: dict[str, tuple[str, ...]]
+    choices: dict[str, list[Choice]]
+    warnings: list[str]
+    lacking: dict[str, str]  # The error for each field that no record has had so far.
 
     @cached_property
     def places(self) -> dict[str, list[int]]:
-        return {role: list(map(self.names.index, names)) for role, names in self.sources.items()}
+        return {
+            role: [self.names.index(name) for choice in choices for name in choice]
+            for role, choices in self.choices.items()
+        }
+
+    @cached_property
+    def counter_places(self) -> list[list[int]]:
+        choices = self.choices.get(self.options.weight, ())
+        return [list(map(self.names.index, choice)) for choice in choices]
 
     @cached_property
     def narrowed(self) -> ColumnRoles:
-        """The same roles for rows that have only the columns in use."""
-        used = dict.fromkeys(name for names in self.sources.values() for name in names)
-        return replace(self, names=tuple(used))
+        """The same for rows that have only the columns in use."""
+        used = dict.fromkeys(self.names[at] for places in self.places.values() for at in places)
+        # A column that is always empty stands in for a field that no record has had so far.
+        return replace(self, names=(*used, *[""] * (not used or self._awaits_a_field)))
+
+    @property
+    def _awaits_a_field(self) -> bool:
+        extras = ("flows", "sampling", "reporter", "gate")
+        return any(not found and role not in extras for role, found in self.choices.items())
+
+    @cached_property
+    def findings(self) -> Findings:
+        shown = {
+            role: [(" + " if role in _COUNTERS else ", ").join(choice) for choice in choices]
+            for role, choices in self.choices.items()
+            if role in formats.ROLES and (role != "sampling" or self.options.apply_sampling)
+        }
+        return Findings({self.format.name: shown})
+
+    @cached_property
+    def may_have_uptimes(self) -> bool:
+        places = self.places.get("time", [])[:1]
+        return any(plain(self.names[at]).endswith(formats.MAY_BE_UPTIME) for at in places)
+
+    @cached_property
+    def may_echo(self) -> bool:
+        """Some exporters' "out" is the same packets as they leave, and not the reply."""
+        first = self.choices.get("bytes", ())[:1]
+        return any(len(pair) == 2 and re.search("out|^obyt", plain(pair[1])) for pair in first)
 
     @property
     def may_have_small_times(self) -> bool:
         """In what a collector wrote, 1970 means unknown. In what people make up, it does not."""
-        return self.format in (formats.GENERIC, formats.AWS)
+        is_free = self.format in (formats.AWS, formats.GENERIC) or "time" not in self.format.columns
+        return is_free and not self.may_have_uptimes
 
     def may_lack(self, role: str) -> bool:
-        return (
-            role not in ("src", "dst", "bytes", "packets") or role in self.format.optional.split()
-        )
+        return _may_lack(self.format, role)
+
+
+def _may_lack(form: Format, role: str) -> bool:
+    return role not in ("src", "dst", "bytes", "packets", "time") or role in form.optional.split()
 
 
 @lru_cache(256)
-def find_roles(names: tuple[str, ...], options: FlowOptions, sparse: bool = False) -> ColumnRoles:
-    """`sparse` is for JSON, where `names` are only the fields that the first records had."""
-    finder = _Finder(names, options, sparse)
-    form = finder.format
-    needed = [part.field for part in options.codec.parts]
-    needed += [options.weight] * (options.weight != "flows") + ["time"] * options.needs_time
-    sources = {role: finder.require(role) for role in needed}
-    sources["sampling"] = finder.find("sampling")
-    if options.weight == "flows":
-        sources["flows"] = finder.find("flows")
-    if form is formats.NFDUMP and "dport" in sources:
-        sources["proto"] = finder.find("proto")  # It tells ICMP's type.code from a port.
-    if form.gate:
-        sources["gate"] = finder.match(form.gate.column, sparse)
-    if form is formats.AWS and not finder.match("log-status"):
-        sources["gate"], sources["idle"] = (), finder.match("packets bytes srcaddr dstaddr")
-    if sparse and form.proof:
-        sources["proof"] = finder.match(form.proof.replace(" ", "+"), True)
-    sources = {role: found for role, found in sources.items() if found}
-    used = [name for found in sources.values() for name in found]
-    for name in used:
-        if names.count(name) > 1:
-            raise Unreadable(f"two columns are named {name!r}; rename one")
-    return ColumnRoles(options, form, names + tuple(dict.fromkeys(set(used) - set(names))), sources)
+def find_dialect(names: tuple[str, ...], options: FlowOptions, is_sparse: bool = False) -> Dialect:
+    """The records lie under the outermost key that has an address and a counter or, failing that,
+    under the one with most of a flow's fields."""
+    prefixes = dict.fromkeys([""])
+    for name in names:
+        ends = [match.end() for match in _PREFIX.finditer(name)][:3]
+        prefixes |= dict.fromkeys(name[:end] for end in ends)
+    best, most = Dialect(formats.GENERIC), -1
+    for prefix in sorted(prefixes, key=lambda each: each.count("."))[:_MOST_PREFIXES]:
+        inside = tuple(name.removeprefix(prefix) for name in names if name.startswith(prefix))
+        form = formats.FORMATS.get(options.format or "") or formats.recognise(inside)
+        finder = _Finder(inside, options, Dialect(form, "", is_sparse))
+        found = {role for role in formats.ROLES if finder.by_name(role)}
+        is_whole = found & {"src", "dst"} and found & {*_COUNTERS}
+        if is_whole or (form.gate and finder.match(form.gate.column)):
+            return Dialect(form, prefix, is_sparse)
+        if len(found) > most and (not prefix or finder.has_addresses()):
+            best, most = Dialect(form, prefix, is_sparse), len(found)
+    is_unknown = best.format is formats.GENERIC and not options.format and not options.columns
+    if is_unknown and is_sparse and "event_type" in names:
+        finder = _Finder(names, options, best)
+        if not any(map(finder.by_name, _COUNTERS)):
+            return replace(best, format=formats.SURICATA)  # Its first flow may come much later.
+    return best
 
 
 def has_addresses(names: tuple[str, ...], options: FlowOptions) -> bool:
-    finder = _Finder(names, options, False)
-    return bool(options.columns or finder.find("src") or finder.find("dst"))
+    return _Finder(names, options, find_dialect(names, options)).has_addresses()
+
+
+@lru_cache(256)
+def find_roles(
+    names: tuple[str, ...], options: FlowOptions, dialect: Dialect | None = None
+) -> ColumnRoles:
+    dialect = dialect or find_dialect(names, options)
+    finder, form = _Finder(names, options, dialect), dialect.format
+    fields = [each.field for each in (*options.codec.parts, *options.conditions)]
+    needed = fields + [options.weight] + ["time"] * options.needs_time
+    choices = {role: finder.find(role) for role in (*needed, "sampling")}
+    lacking = finder.unseen
+    for role in needed:
+        if choices[role] or role == "flows" or finder.is_trusted(role):
+            continue
+        error = finder.error_for(role)
+        # Where records name their fields, one that a flow can do without may yet appear.
+        if not (dialect.is_sparse and _may_lack(form, role) and finder.has_addresses()):
+            raise error
+        lacking.setdefault(role, str(error))
+    own = [choice for role in (*fields, options.weight) for choice in choices[role]]
+    if form is formats.NFDUMP and "dport" in choices:
+        choices["proto"] = finder.find("proto")  # It tells ICMP's type.code from a port.
+    choices["reporter"] = finder.match(form.columns.get("reporter", "reporter"))[:1]
+    choices["gate"] = finder.match(form.gate.column)[:1] if form.gate else []
+    proof = finder.match(form.proof)
+    if (form.proof and dialect.is_sparse) or (
+        form is formats.AWS and proof and not choices["gate"]
+    ):
+        choices["proof"] = proof
+    elif dialect.has_strangers:
+        choices["proof"] = finder.by_name("src") + finder.by_name("dst") + own
+    for name in (name for found in choices.values() for choice in found for name in choice):
+        if names.count(name) > 1:
+            raise Unreadable(f"two columns are named {name!r}; rename one")
+    return ColumnRoles(options, form, names, choices, finder.warnings(choices), lacking)
 
 
 class _Finder:
-    def __init__(self, names: tuple[str, ...], options: FlowOptions, sparse: bool) -> None:
-        self.names, self.sparse = names, sparse
+    def __init__(self, names: tuple[str, ...], options: FlowOptions, dialect: Dialect) -> None:
+        self.names, self.options, self.dialect, self.format = (
+            names,
+            options,
+            dialect,
+            dialect.format,
+        )
         self.chosen = dict(options.columns)
-        self.spelling = {plain(name): name for name in reversed(names)}
-        self.format = formats.FORMATS.get(options.format or "") or formats.recognise(names)
-        is_unknown = self.format is formats.GENERIC and not options.format and not options.columns
-        has_events = is_unknown and sparse and "event_type" in names
-        if has_events and not (self.find("bytes") or self.find("packets")):
-            self.format = formats.SURICATA  # Its first flow may come after many other events.
+        self.unseen: dict[str, str] = {}  # The errors of names in --column that may come later.
+        self.spellings = defaultdict[str, list[str]](list)
+        keys = _PREFIX.findall(dialect.prefix)
+        for depth in range(len(keys), -1, -1):  # What lies deepest under the prefix is preferred.
+            prefix = "".join(keys[:depth])
+            for name in names:
+                if name.startswith(prefix) and name.isprintable() and "\ufffd" not in name:
+                    self.spellings[plain(name[len(prefix) :])].append(name)
 
-    def match(self, entry: str, on_trust: bool = False) -> tuple[str, ...]:
-        """The file's columns for an entry of the table; `on_trust`, also ones not seen yet."""
+    def match(self, entry: str) -> list[Choice]:
+        """The file's columns for an entry of the table. Whole alternatives come first."""
         choices = alternatives(entry)
-        found = [choice for choice in choices if plain(choice[0]) in self.spelling]
-        found += [choice for choice in choices if any(plain(n) in self.spelling for n in choice)]
-        for choice in found + choices * on_trust:
-            kept = [name for name in choice if self.sparse or plain(name) in self.spelling]
-            return tuple(self.spelling.get(plain(name), name) for name in kept)
-        return ()
+        return self._spelt(sorted(choices, key=lambda choice: choice[0] not in self.spellings))
 
-    def find(self, role: str) -> tuple[str, ...]:
+    def _spelt(self, choices: list[list[str]]) -> list[Choice]:
+        found = []
+        for choice in choices:
+            spellings = [self.spellings[name] for name in choice if name in self.spellings]
+            # Records may differ in how they spell a name.
+            ways = max(map(len, spellings), default=0) if self.dialect.is_sparse else 1
+            for way in range(min(ways, _MOST_CHOICES) if spellings else 0):
+                found.append(tuple(each[min(way, len(each) - 1)] for each in spellings))
+        return list(dict.fromkeys(found))[:_MOST_CHOICES]
+
+    def is_trusted(self, role: str) -> bool:
+        """Whether the format has such a field, though these records may be of other kinds."""
+        has_kinds = self.format.proof and self.format is not formats.AWS
+        return bool(self.dialect.is_sparse and has_kinds and role in self.format.columns)
+
+    def by_name(self, role: str) -> list[Choice]:
+        own = self.match(self.format.columns.get(role, "") * (self.format is not formats.GENERIC))
+        if own or (self.format.gate and self.is_trusted(role)):
+            return own
+        if role in _COUNTERS:
+            banned = names_in(self.format.never_counted)
+            names = (name for name in self.spellings if name not in banned)
+            found = self._spelt(counters.find_counters(names, role))
+            return found or self.match(formats.SIZES * (role == "bytes"))[:1]
+        found = self.match(formats.GENERIC.columns[role])
+        if role == "time":
+            starts = [[name] for name in self.spellings if formats.START_NAME.fullmatch(name)]
+            found += self._spelt(starts) + self.match(formats.LOGGING_TIMES)
+        return list(dict.fromkeys(found))
+
+    def find(self, role: str) -> list[Choice]:
         if role in self.chosen:
             return self._named(role, self.chosen[role])
-        own = self.format.columns.get(role, "")
-        on_trust = self.sparse and self.format.gate is not None and self.format is not formats.AWS
-        return self.match(own, on_trust) or self.match(formats.GENERIC.columns.get(role, ""))
-
-    def require(self, role: str) -> tuple[str, ...]:
-        if found := self.find(role):
+        found = self.by_name(role)
+        if self.dialect.is_sparse or role in _COUNTERS:
             return found
-        self.chosen = {}
-        has = [each for each in formats.ROLES if self.find(each) and each != "sampling"]
+        # A table's empty cell is no reason to read another column, but an uptime is.
+        may_be_uptime = found and plain(found[0][0]).endswith(formats.MAY_BE_UPTIME)
+        return found[: 2 if may_be_uptime else 1]
+
+    def has_addresses(self) -> bool:
+        named = [name for text in self.chosen.values() for name in (text, *text.split("+"))]
+        is_named = any(plain(name) in self.spellings for name in named)
+        return is_named or bool(self.by_name("src") or self.by_name("dst"))
+
+    def error_for(self, role: str) -> Unreadable:
+        has = [each for each in formats.ROLES if self.by_name(each) and each != "sampling"]
         log = "file" if self.format is formats.GENERIC else f"{self.format.name} log"
         otherwise = ", or leave out --window" if role == "time" else ""
-        raise Unreadable(
+        otherwise += ", or count with --weight flows" if role in _COUNTERS else ""
+        return (Unreadable if self.has_addresses() else NoFlowLog)(
             f"this {log} has no {role}; it has {', '.join(has) or 'no known column of a flow'} "
             f"(columns: {self._listed()}); name the column with --column {role}=NAME{otherwise}"
         )
 
-    def _named(self, role: str, text: str) -> tuple[str, ...]:
-        found = []
-        for name in [text] if text in self.names else text.split("+", 1):
-            if name not in self.names and plain(name) not in self.spelling:
-                raise Unreadable(
-                    f"--column {role}={text} names no column; there are {self._listed()}"
-                )
-            found.append(name if name in self.names else self.spelling[plain(name)])
-        return tuple(found)
+    def warnings(self, choices: dict[str, list[Choice]]) -> list[str]:
+        found = [text for name, text in self.format.cautions.items() if name in self.spellings]
+        role = self.options.weight
+        # Records of several kinds have many counters, and the table knows the right one.
+        is_settled = role in self.chosen or (self.format.gate and role in self.format.columns)
+        if role in _COUNTERS and choices[role] and not is_settled:
+            inside = {name.removeprefix(self.dialect.prefix): name for name in self.names}
+            counted = [name.removeprefix(self.dialect.prefix) for name in choices[role][0]]
+            found += [
+                f"the column {inside[name][:60]!r} looks like {role}, but is not added to "
+                f"{' + '.join(choices[role][0])}; to count it, use --column {role}=A+B"
+                for name in counters.uncounted(inside, counted, role)[:3]
+            ]
+        return found
+
+    def _named(self, role: str, text: str) -> list[Choice]:
+        names = [text] if text in self.names else text.split("+", 1)
+        known = [name for name in names if name in self.names or plain(name) in self.spellings]
+        if known != names:
+            self.unseen[role] = (
+                f"--column {role}={text} names no column; there are {self._listed()}"
+            )
+            if not (self.dialect.is_sparse and (known or _may_lack(self.format, role))):
+                raise Unreadable(self.unseen[role])
+        spelt = tuple(n if n in self.names else self.spellings[plain(n)][0] for n in known)
+        return [spelt] if spelt else []
 
     def _listed(self) -> str:
         shown = [name[:40] for name in self.names[:_MOST_NAMES_SHOWN]]

@@ -6,15 +6,16 @@ the usual ways, and are held to this by the tests.
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
 from peelcount.flowkeys import ABSENT, KeyPart, is_name
-from peelcount_pipelines.flows import formats
+from peelcount_pipelines.flows import findings, formats
 from peelcount_pipelines.flows.parsed import Malformed, quoted, refuse_if_rounded
 from peelcount_pipelines.flows.roles import ColumnRoles
-from peelcount_pipelines.flows.times import Clock
+from peelcount_pipelines.flows.times import DAY, Clock
 
 MAX_WEIGHT = 2**63 - 1
 NULLS = frozenset(["", "-", "(empty)", "null", "none", "nan", "na", "n/a", "\\n"])
@@ -23,11 +24,20 @@ SAMPLING_WARNING = (
     "multiplies by it"
 )
 SKIPDATA_WARNING = "the logs have SKIPDATA rows: AWS lost some flows, so the true totals are higher"
+UPTIME_WARNING = (
+    "FIRST_SWITCHED counts from the exporter's boot in some flows, so their export time picked the "
+    "window"
+)
+LONGEST_FLOW = 7 * DAY  # A FIRST_SWITCHED that is further from the export time is an uptime.
 
 _GROUPS = re.compile(r"[1-9]\d{0,2}([,. '\xa0\u202f])\d{3}(?:\1\d{3}){0,6}(?:(?!\1)[.,]0+)?", re.A)
 _DECIMAL = re.compile(r"[+-]?\d{1,40}(?:[.,]\d{0,40})?(?:[eE]\+?\d\d?)?", re.A)
 _BARE_DATE = re.compile(r"\d{8}|\w{1,9}[ ./-]\w{1,9}[ ,./-]+\d{1,4}")
 _TOTAL = re.compile(r"(?:grand |sub)?(?:total|sum)s?:?", re.I)
+_SYSLOG_TIME = re.compile(
+    r"\d{4}-\d\d-\d\d[T ]\d\d:\S+|[A-Z][a-z]{2} +\d\d? (?:\d{4} )?\d\d:\d\d:\d\d(?: \d{4}\b)?"
+)
+_REPORTERS = {"SRC": findings.BY_SOURCE, "DES": findings.BY_DESTINATION}
 _ICMP = ("1", "58", "icmp", "icmp6")
 
 
@@ -37,40 +47,59 @@ class Flow(NamedTuple):
     time: int
 
 
+LEFT_OUT = Flow(b"", 0, 0)
+
+
+def no_count_warning(role: str) -> str:
+    return f"some flows have no count of {role}; they add 0"
+
+
 def parse_row(
     cells: Sequence[str], roles: ColumnRoles, clock: Clock, warnings: list[str]
 ) -> Flow | None:
-    """None for a row that is no flow. A null cell is the empty string."""
+    """None for a row that is no flow, and LEFT_OUT if it is filtered. A null cell is empty."""
     if not _is_flow(cells, roles, warnings):
         return None
-    key = b"".join(_key_part(cells, roles, part) for part in roles.options.codec.parts)
+    options, noted = roles.options, list[str]()
+    key = b"".join(_key_part(cells, roles, part) for part in options.codec.parts)
     if not any(key) and any(_TOTAL.fullmatch(cell) for cell in cells):
         raise Malformed("this is a row of totals, not a flow")
-    weight = _weight(cells, roles, warnings)
-    time = _time(cells, roles, clock, warnings) if roles.options.needs_time else 0
+    weight = _weight(cells, roles, noted)
+    time = _time(cells, roles, clock, noted) if options.needs_time else 0
+    held = [each.holds(_key_part(cells, roles, KeyPart(each.field))) for each in options.conditions]
+    if not all(held):
+        return LEFT_OUT
+    if reporter := _REPORTERS.get(_first(cells, roles, "reporter")[1][:3]):
+        noted.append(reporter)
+    warnings += noted
     return Flow(key, weight, time)
 
 
-def start_text(cells: Sequence[str], roles: ColumnRoles) -> tuple[str, str]:
-    """The name and text of the cell with the start. Of two, the second stands in for a zero, or
-    completes a date."""
-    first, last = roles.places["time"][0], roles.places["time"][-1]
-    place = last if cells[first] in ("", "0") else first
-    if first != last and cells[last] and _BARE_DATE.fullmatch(cells[first]):
-        is_time_of_day = re.match(r"\d\d?:", cells[last])
-        return roles.names[last], f"{cells[first]} {cells[last]}" if is_time_of_day else cells[last]
-    return roles.names[place], cells[place]
+def start_text(cells: Sequence[str], roles: ColumnRoles, passing: int = 0) -> tuple[str, str]:
+    """The name and text of the cell with the start. A later one stands in for a zero, or completes
+    a date."""
+    places = roles.places["time"][passing:]
+    if not places:
+        return "time", ""
+    place, *later = [at for at in places[:-1] if cells[at] not in ("", "0")] + places[-1:]
+    name, text = roles.names[place], cells[place]
+    if later and (rest := cells[later[0]]) and _BARE_DATE.fullmatch(text):
+        return roles.names[later[0]], f"{text} {rest}" if re.match(r"\d\d?:", rest) else rest
+    if name == formats.SYSLOG_PREFIX:
+        return name, found[0] if (found := _SYSLOG_TIME.search(text[:200])) else ""
+    return name, text
 
 
 def _is_flow(cells: Sequence[str], roles: ColumnRoles, warnings: list[str]) -> bool:
-    if "idle" in roles.places:
-        return bool(cells[roles.places["idle"][0]])
-    if "gate" not in roles.places or not roles.format.gate:
+    gate, value = roles.format.gate, _first(cells, roles, "gate")[1]
+    if not gate or not value:
+        return "proof" not in roles.places or bool(_first(cells, roles, "proof")[1])
+    word = value.lower()[-formats.GATE_LETTERS :]
+    if word == gate.other:
+        return False
+    if not gate.flow or word == gate.flow[-formats.GATE_LETTERS :]:
         return True
-    value = cells[roles.places["gate"][0]]
-    if not value or re.fullmatch(roles.format.gate.flow, value, re.I):
-        return True
-    if roles.format is formats.AWS and value.upper() != "NODATA":
+    if roles.format is formats.AWS:
         if value.upper() != "SKIPDATA":
             raise Malformed(f"log-status {quoted(value)} is not OK, NODATA or SKIPDATA")
         warnings.append(SKIPDATA_WARNING)
@@ -78,9 +107,12 @@ def _is_flow(cells: Sequence[str], roles: ColumnRoles, warnings: list[str]) -> b
 
 
 def _first(cells: Sequence[str], roles: ColumnRoles, role: str) -> tuple[str, str]:
-    places = roles.places[role]
-    place = places[0] if cells[places[0]] else places[-1]
-    return roles.names[place], cells[place]
+    """The name and text of the first cell of a role that has a value."""
+    places = roles.places.get(role, ())
+    for place in places:
+        if cells[place]:
+            return roles.names[place], cells[place]
+    return roles.names[places[0]] if places else role, ""
 
 
 def _key_part(cells: Sequence[str], roles: ColumnRoles, part: KeyPart) -> bytes:
@@ -89,7 +121,7 @@ def _key_part(cells: Sequence[str], roles: ColumnRoles, part: KeyPart) -> bytes:
         if not roles.may_lack(part.field):
             raise Malformed(f"{name} is missing")
         return ABSENT
-    if roles.format is formats.NFDUMP and part.field == "dport" and "proto" in roles.places:
+    if roles.format is formats.NFDUMP and part.field == "dport":
         icmp = re.fullmatch(r"([0-9]{1,3})\.([0-9]{1,3})", text)
         if icmp and _first(cells, roles, "proto")[1].lower() in _ICMP:
             text = str(256 * int(icmp[1]) + int(icmp[2]))  # As NetFlow itself packs them.
@@ -114,16 +146,20 @@ def _encoded(part: KeyPart, text: str, form: formats.Format) -> bytes:
 
 
 def _weight(cells: Sequence[str], roles: ColumnRoles, warnings: list[str]) -> int:
-    role = roles.options.weight
-    counts = [_count(cells, roles, place) for place in roles.places.get(role, ()) if cells[place]]
+    role, counts = roles.options.weight, list[int]()
+    for places in roles.counter_places:
+        if counts := [_count(cells, roles, place) for place in places if cells[place]]:
+            break
+    weight = sum(counts)
     if role == "flows":
-        weight = max(1, sum(counts))
-    elif counts or roles.may_lack(role):
-        weight = sum(counts)
-        warnings += [f"some flows have no count of {role}; they add 0"] * (not counts)
-    else:
-        raise Malformed(f"{roles.sources[role][0]} is missing")
-    if "sampling" in roles.places and cells[place := roles.places["sampling"][0]]:
+        weight = max(1, weight)
+    elif not counts:
+        if not roles.may_lack(role):
+            raise Malformed(f"{_first(cells, roles, role)[0]} is missing")
+        warnings.append(no_count_warning(role))
+    if roles.may_echo and weight:
+        warnings.append(findings.ECHOED if 2 * counts[0] == weight else findings.NOT_ECHOED)
+    for place in [at for at in roles.places["sampling"] if cells[at]][:1]:
         if roles.options.apply_sampling:
             weight *= max(1, _count(cells, roles, place))
         elif not re.fullmatch(r"0*1?(?:[.,]0*)?", cells[place]):
@@ -159,7 +195,18 @@ def _whole_number(text: str) -> int:
 
 
 def _time(cells: Sequence[str], roles: ColumnRoles, clock: Clock, warnings: list[str]) -> int:
-    name, text = start_text(cells, roles)
+    start = start_text(cells, roles)
+    if roles.may_have_uptimes and (export := start_text(cells, roles, 1))[1] and export != start:
+        exported = _moment(*export, clock, warnings)
+        with suppress(Malformed):
+            if abs((moment := _moment(*start, clock, warnings)) - exported) <= LONGEST_FLOW:
+                return moment
+        warnings.append(UPTIME_WARNING)
+        return exported
+    return _moment(*start, clock, warnings)
+
+
+def _moment(name: str, text: str, clock: Clock, warnings: list[str]) -> int:
     if not text:
         raise Malformed(f"{name} is missing, so the flow has no window")
     try:

@@ -13,11 +13,17 @@ from itertools import islice
 from typing import Any, BinaryIO
 
 from peelcount_pipelines.flows import blocks, headers
+from peelcount_pipelines.flows.azure import TupleParser
 from peelcount_pipelines.flows.blocks import Buffers
-from peelcount_pipelines.flows.cloudwatch import CloudWatchCsv
 from peelcount_pipelines.flows.delimited import RowParser
+from peelcount_pipelines.flows.frame_kernels import TUPLES
+from peelcount_pipelines.flows.json_logs import list_level
+from peelcount_pipelines.flows.messages import MessageTable, json_parser
 from peelcount_pipelines.flows.options import FlowOptions
-from peelcount_pipelines.flows.parsed import BlockParser, Unreadable
+from peelcount_pipelines.flows.pairs import pair_parser
+from peelcount_pipelines.flows.parsed import BlockParser, NoFlowLog, Unreadable
+from peelcount_pipelines.flows.records import RecordParser
+from peelcount_pipelines.flows.sensors import is_in_a_sensors_folder, is_other_log
 from peelcount_pipelines.inputs.chunks import InputFile, Split
 from peelcount_pipelines.inputs.opening import is_plain, open_input, open_raw
 from peelcount_pipelines.inputs.signatures import UTF8_MARK
@@ -26,10 +32,7 @@ from peelcount_pipelines.inputs.streams import InputStream
 SAMPLE_BYTES = 4 << 20
 _HEAD_BYTES = 1 << 15
 _JSON_LINE = re.compile(rb'(?:.*\n){0,3}?\s*\{\s*"')
-_JSON_LIST = re.compile(rb"\s*\[\s*[{\]]")
-_JSON_WRAPPER = re.compile(
-    rb'\s*\{\s*"(?:events|entries|records|flows|data|items|results)"\s*:\s*\[\s*[{\]]', re.I
-)
+_JSON_LIST = re.compile(rb"\s*\[\s*(?:[{\]]|\[\s*\{)")
 _ONE_OBJECT_A_LINE = re.compile(rb"\s*\{(?:.*\},?\s*\n|.*\n\s*?^\{)", re.M)
 
 
@@ -43,6 +46,7 @@ class OpenLog:
     lines_before: Callable[[], int] = int  # It may read the file, so only a fault asks.
     place: str = "line"
     can_split: bool = False
+    is_passed_over: bool = False
 
 
 def open_split(
@@ -53,18 +57,36 @@ def open_split(
     head = stream.peek(_HEAD_BYTES)
     if head.startswith(b"PAR1"):
         return _parquet(split, stream, options, stack)
-    if re.search(rb"[\0-\x08]", head[:1024].partition(b"\n")[0]):
-        raise Unreadable("this is a binary file, not a flow log; export the flows as text")
     has_bare_returns = b"\r" in head[:-1] and b"\r\n" not in head and head.count(b"\n") < 2
     if has_bare_returns:
         stream = InputStream(partial(_with_line_feeds, stream), partial(_position, stream))
         head = stream.peek(_HEAD_BYTES)
-    if _JSON_LIST.match(head) or _JSON_LINE.match(head):
-        log = _json(split, stream, options, buffers, stack)
-    else:
-        log = _delimited(split, stream, options, buffers, stack)
+    other_log = OpenLog(None, iter(()), partial(_position, stream), is_passed_over=True)
+    if is_other_log(split.file, head):
+        return other_log
+    try:
+        log = _text(split, stream, options, buffers, stack)
+    except NoFlowLog:
+        if is_in_a_sensors_folder(split.file):
+            return other_log
+        raise
     log.can_split &= not has_bare_returns
+    if isinstance(log.parser, RecordParser) and (roles := log.parser.first_rows.columns):
+        log.can_split &= not roles.lacking  # No part could tell that the whole file lacks a field.
     return log
+
+
+def _text(
+    split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
+) -> OpenLog:
+    head = stream.peek(_HEAD_BYTES)
+    if re.search(rb"[\0-\x08]", head[:1024].partition(b"\n")[0]):
+        raise NoFlowLog("this is a binary file, not a flow log; export the flows as text")
+    if _JSON_LIST.match(head) or _JSON_LINE.match(head):
+        return _json(split, stream, options, buffers, stack)
+    if b"=" in head and (parser := pair_parser(partial(_first_texts, stream), options)):
+        return _lines(split, stream, parser, buffers, stack)
+    return _delimited(split, stream, options, buffers, stack)
 
 
 def _position(stream: InputStream) -> int:
@@ -104,9 +126,11 @@ def _delimited(
     table, above = headers.find_table(_first_texts(stream), options)
     if table is None:
         if (rest := stream.peek(SAMPLE_BYTES + 1))[SAMPLE_BYTES:] or len(rest.strip()) > 1 << 16:
-            raise Unreadable("this is not a flow log in a known format; leave it out")
+            raise NoFlowLog("this is not a flow log in a known format; leave it out")
         return OpenLog(None, iter(()), partial(_position, stream))
-    parser: BlockParser | None = CloudWatchCsv.of_table(table, options, _first_texts(stream, above))
+    parser: BlockParser | None = MessageTable.of(
+        table, options, partial(_first_texts, stream, above)
+    )
     parser = parser or RowParser.of_table(table, options, _first_texts(stream, above))
     has_quotes = b'"' in stream.peek(_HEAD_BYTES)
     header_bytes = sum(len(line) + 1 for line in islice(_first_lines(stream), above))
@@ -120,14 +144,17 @@ def _delimited(
 def _json(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
 ) -> OpenLog:
-    from peelcount_pipelines.flows.json_logs import json_layout  # Arrow takes a while to import.
-
     head = stream.peek(_HEAD_BYTES)
-    level = 1 if _JSON_LIST.match(head) else 2 if _JSON_WRAPPER.match(head) else 0
+    level = list_level(head.decode(errors="replace"), options)
+    if level is None and len(head) == _HEAD_BYTES:
+        level = list_level(stream.peek(SAMPLE_BYTES).decode(errors="replace"), options)
+    level = int(head.lstrip().startswith(b"[")) if level is None else level
     if not level and (_ONE_OBJECT_A_LINE.match(head) or not head.lstrip().startswith(b"{")):
-        parser = json_layout(partial(_first_texts, stream), options)
+        parser = json_parser(partial(_first_texts, stream), options, False)
         return _lines(split, stream, parser, buffers, stack)
-    objects = blocks.object_blocks(stream, buffers, level)
+    objects = blocks.record_blocks(stream, buffers, level)
+    if level == TUPLES:
+        return OpenLog(TupleParser.of(options), objects, partial(_position, stream))
     first: list[blocks.Block] = []
     try:
         while (block := next(objects, None)) is not None:
@@ -140,7 +167,7 @@ def _json(
     if not first[-1].size:
         return OpenLog(None, iter(()), partial(_position, stream))
     try:
-        parser = json_layout(first[-1].lines, options)
+        parser = json_parser(first[-1].lines, options, level > 1)
     except blocks.BrokenFrame as fault:
         before = sum(block.true_lines([0])[0] for block in first[:-1])
         fault.lines = before + first[-1].true_lines([fault.lines])[0]

@@ -9,6 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from peelcount.keys import KeyCodec, Keys
+from peelcount_pipelines.flows.findings import Findings
+
+COUNTS = ("files", "records", "skipped", "bad", "bases", "filtered", "passed_over")
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,24 @@ class InputTally:
     bytes_read: int = 0  # As stored, before decompression.
     warnings: list[str] = field(default_factory=list)
     bad_file: dict[str, Any] | None = None  # The entry of their file, if bad rows are written.
+    filtered: int = 0  # Flows that --where left out.
+    passed_over: int = 0  # Files: the other logs in a sensor's folder.
+    findings: Findings = field(default_factory=Findings)
 
     def add(self, other: InputTally) -> None:
-        for name in ("files", "records", "skipped", "bad", "bases", "bytes_read"):
+        for name in (*COUNTS, "bytes_read"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         self.warnings = list(dict.fromkeys(self.warnings + other.warnings))[:20]
         self.bad_file = self.bad_file or other.bad_file
+        self.findings += other.findings
+
+    def report_fields(self) -> dict[str, Any]:
+        """For the report's `input`."""
+        return {name: getattr(self, name) for name in COUNTS} | self.findings.report_fields()
+
+    def all_warnings(self) -> list[str]:
+        """For the tally of a whole run: also what no part of the input could tell."""
+        return self.warnings + self.findings.warnings(self.records, self.filtered)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,82 @@
+"""What was learnt of flow logs while reading them, and the warnings that need the whole input.
+
+On a cluster each worker sees only a part, so findings add up, and are judged once at the end.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+# Signs: each says that some counted flow was so.
+HAS_WEIGHT, BY_SOURCE, BY_DESTINATION, ECHOED, NOT_ECHOED = SIGNS = (
+    *("has a weight", "reported by its source", "reported by its destination"),
+    *("out equals in", "out differs from in"),
+)
+_MOST_LISTED = 100
+_LEAST_ECHOES = 3
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Only lists and dictionaries, so that a following job can keep it as JSON."""
+
+    # For each format and role, the alternatives that were read, such as "in_bytes + out_bytes".
+    formats: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    where: list[str] = field(default_factory=list)
+    passed_over_names: list[str] = field(default_factory=list)
+    signs: list[str] = field(default_factory=list)
+
+    def __add__(self, other: Findings) -> Findings:
+        if other in (self, _NOTHING):
+            return self
+        formats = {name: dict(roles) for name, roles in self.formats.items()}
+        for name, roles in other.formats.items():
+            known = formats.setdefault(name, {})
+            for role, choices in roles.items():
+                known[role] = _widest(known.get(role, []) + choices)
+        return Findings(
+            formats,
+            self.where or other.where,
+            sorted({*self.passed_over_names, *other.passed_over_names})[:_MOST_LISTED],
+            sorted({*self.signs, *other.signs}),
+        )
+
+    def report_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value and name != "signs"}
+
+    def warnings(self, records: int, filtered: int) -> list[str]:
+        found = []
+        if filtered and not records:
+            found.append(
+                f"the filter {' and '.join(self.where)} matches none of the {filtered:,} flows; "
+                "check its values"
+            )
+        if self.formats and records and HAS_WEIGHT not in self.signs:
+            found.append("every flow has a weight of 0; try --weight flows or --weight packets")
+        if BY_SOURCE in self.signs and BY_DESTINATION in self.signs:
+            found.append(
+                "both ends report flows (reporter is SRC in some and DEST in others), so traffic "
+                "between two logged machines is counted twice"
+            )
+        if ECHOED in self.signs and NOT_ECHOED not in self.signs and records >= _LEAST_ECHOES:
+            found.append(
+                "the bytes in and out are equal in every flow, so the exporter may be counting the "
+                "same packets twice; if so, count one of them with --column bytes=NAME"
+            )
+        rates = [roles["sampling"] for roles in self.formats.values() if "sampling" in roles]
+        if rates and not any(rates):
+            found.append(
+                "--apply-sampling changed nothing, as no log has a sampling rate; name its column "
+                "with --column sampling=NAME"
+            )
+        return found
+
+
+_NOTHING = Findings()
+
+
+def _widest(choices: list[str]) -> list[str]:
+    """Without repeats, nor a half that was alone only in some blocks."""
+    halves = {half for choice in choices if " + " in choice for half in choice.split(" + ")}
+    return [choice for choice in dict.fromkeys(choices) if choice not in halves][:_MOST_LISTED]

@@ -1,0 +1,86 @@
+"""Lines of key=value pairs behind any prefix, as firewalls send them to syslog, and CEF."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from peelcount_pipelines.flows import field_kernels, formats, headers
+from peelcount_pipelines.flows.blocks import Block
+from peelcount_pipelines.flows.options import FlowOptions
+from peelcount_pipelines.flows.records import MAX_NAME_LENGTH, Record, RecordParser, record_parser
+from peelcount_pipelines.flows.roles import has_addresses
+
+_KEY = re.compile(r"(?<![\w.-])([\w.-]+)=", re.A)
+_QUOTED = re.compile(r'"((?:[^"\\]|\\.)*+)"', re.S)
+_CEF_HEADER = re.compile(r"CEF:(?:(?:[^|\\]|\\.)*+\|){7}", re.S)
+_LEAST_PAIRS = 2
+_MOST_LINES_TRIED = 5000
+
+
+@dataclass(frozen=True)
+class PairSyntax:
+    """A value is quoted, or runs up to the next key. A key follows a space, tab or `separator`."""
+
+    separator: str = " "
+    is_cef: bool = False  # Its header is passed over, and its quotes are plain text.
+    first_wins = True  # iptables repeats SRC and LEN for the packet that an ICMP error quotes.
+
+    def records(self, line: str) -> list[Record]:
+        line = line.lstrip("\ufeff").lstrip(" \t\r")
+        if not line.strip("\x1a") or line.startswith(("#", "```")):
+            return []
+        prefix = line
+        if self.is_cef:
+            prefix = line.partition("CEF:")[0]
+            header = _CEF_HEADER.match(line, len(prefix))
+            line = line[header.end() :] if header else ""
+        record: Record = {}
+        name, start, floor, padding = "", 0, 0, " " + self.separator
+        for key in _KEY.finditer(line):
+            if not record:
+                prefix = prefix if self.is_cef else prefix[: key.start()]
+                record[formats.SYSLOG_PREFIX] = prefix.rstrip(padding)
+            elif key.start() <= floor or line[key.start() - 1] not in padding + "\t":
+                continue
+            elif name:
+                record.setdefault(name, line[start : key.start()].rstrip(padding))
+            name, start, floor = key[1][:MAX_NAME_LENGTH], key.end(), key.end()
+            if not self.is_cef and (quoted := _QUOTED.match(line, start)):
+                record.setdefault(name, quoted[1])
+                name, floor = "", quoted.end()
+        if name:
+            record.setdefault(name, line[start:].removesuffix("\r").rstrip(padding))
+        return [record]
+
+    def scan(self, block: Block, names: np.ndarray, tape: np.ndarray) -> tuple[int, int, int]:
+        settings = ord(self.separator), self.is_cef
+        return field_kernels.scan_pairs(block.data, block.size, names, tape, *settings)
+
+
+def pair_parser(
+    first_lines: Callable[[], Iterable[str]], options: FlowOptions
+) -> RecordParser | None:
+    """None unless a line of pairs with an address comes before any header or row of a table."""
+    for line in islice(first_lines(), _MOST_LINES_TRIED):
+        if line.count("=") >= _LEAST_PAIRS:
+            syntax = _syntax_of(line)
+            names = tuple(name for record in syntax.records(line) for name in record)
+            if len(names) > _LEAST_PAIRS and (syntax.is_cef or has_addresses(names, options)):
+                form = formats.CEF if syntax.is_cef else None
+                return record_parser(syntax, first_lines, options, True, form)
+        elif headers.starts_a_table(line, options):
+            break
+    return None
+
+
+def _syntax_of(line: str) -> PairSyntax:
+    if re.search(r"CEF: ?\d+\|", line):
+        return PairSyntax(is_cef=True)
+    before_keys = Counter(re.findall(r"([ ,;|]) ?[\w.-]{1,100}=", line, re.A))
+    return PairSyntax(max(" ,;|", key=before_keys.__getitem__))
