@@ -36,7 +36,7 @@ class Finish:
         windows, tally, files = self._sort_out(gathered)
         if self.may_recount and windows and self._left_a_plan(windows[0]):
             return self.output.folder.path
-        warnings = tally.warnings
+        warnings = tally.all_warnings()
         if not windows:
             kmers = self.facts.codec.describe()["kind"] == "kmer"
             warnings.append(
@@ -48,9 +48,7 @@ class Finish:
         if "bad_records" in files:
             kept = f"{self.output.folder.path}/{files['bad_records']['file']}"
             warnings.append(f"malformed rows were passed over ({tally.bad:,}); they are in {kept}")
-        counted = {
-            name: getattr(tally, name) for name in ("files", "records", "skipped", "bad", "bases")
-        }
+        counted = tally.report_fields()
         facts = replace(
             self.facts, input=self.facts.input | counted, warnings=tuple(warnings), files=files
         )

@@ -49,7 +49,7 @@ def surveyed(arguments: argparse.Namespace, exclude: str | None = None) -> tuple
     tally, sample = profile.tally, profile.sample
     if tally.bad:
         tally.warnings.append(f"malformed rows were passed over ({tally.bad:,})")
-    for warning in tally.warnings:
+    for warning in tally.all_warnings():
         print(f"peelcount: warning: {printable(warning)}", file=sys.stderr)
     if not profile.total:
         cause = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from peelcount_pipelines.report.reading import reading_facts
 from peelcount_pipelines.report.wording import (
     Report,
     Window,
@@ -47,6 +48,7 @@ def _input(report: Report) -> Iterator[Fact]:
         reasons["skipped"] = " not describing a flow"
     left_out = [f"{source[name]:,}{why}" for name, why in reasons.items() if source.get(name)]
     yield "Skipped", "; ".join(left_out) or "none"
+    yield from reading_facts(source)
 
 
 def _contents(report: Report, windows: list[Window]) -> Iterator[Fact]:

@@ -100,6 +100,8 @@ def _advice_for_empty(report: Report) -> str:
         return (
             f"No read has {keys['k']} bases in a row that are all A, C, G or T. Try a smaller -k."
         )
+    if source.get("filtered") and not source.get("records"):
+        return "The filter left out every flow. Check the values of --where."
     if source.get("records") or any(source.get(name) for name in ("skipped", "bad", "late")):
         return "Every record was skipped or weighed nothing. Check that the input is the right one."
     return "The input holds no records. Check that it is the right one."

@@ -14,13 +14,14 @@ from typing import Any
 import numpy as np
 
 from peelcount.errors import InputError
-from peelcount_pipelines.inputs.chunks import Chunk, InputFile
+from peelcount_pipelines.flows.findings import Findings
+from peelcount_pipelines.inputs.chunks import COUNTS, Chunk, InputFile
 from peelcount_pipelines.inputs.files import check_unchanged, name_of
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.streaming.counted import CountedFiles
 from peelcount_pipelines.streaming.event_time import SECOND, Watermark, Windowing
 from peelcount_pipelines.streaming.options import Follow
-from peelcount_pipelines.streaming.reading import TALLIED, checked_chunks, uncounted
+from peelcount_pipelines.streaming.reading import checked_chunks, uncounted
 from peelcount_pipelines.streaming.watching import is_open_for_writing, list_present
 
 BATCH_BYTES = 256 << 20
@@ -47,7 +48,8 @@ class Waiting:
 class Account:
     """What became of the input so far."""
 
-    tally: dict[str, int] = field(default_factory=lambda: dict.fromkeys(TALLIED, 0))
+    tally: dict[str, int] = field(default_factory=lambda: dict.fromkeys(COUNTS, 0))
+    findings: dict[str, Any] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # The latest warnings of things past.
 
@@ -157,8 +159,9 @@ class Intake:
         account.names = list(dict.fromkeys([*account.names, file.path]))[:_MOST_NAMED]
         arrival, newest = max(self._now(), self.watermark.time), []
         for chunk in uncounted(chunks, counted):
-            for name in TALLIED:
-                account.tally[name] += getattr(chunk.tally, name)
+            for name in COUNTS:
+                account.tally[name] = account.tally.get(name, 0) + getattr(chunk.tally, name)
+            account.findings = vars(Findings(**account.findings) + chunk.tally.findings)
             account.note(*chunk.tally.warnings)
             if job.window and job.counts_kmers:
                 chunk = replace(chunk, times=np.broadcast_to(np.int64(arrival), len(chunk.keys)))
@@ -199,7 +202,9 @@ class Intake:
     def facts(self, ending: bool = False) -> dict[str, Any]:
         """For the report: its `input`, and its warnings."""
         faults = self.faults()
+        tally, findings = self.account.tally, Findings(**self.account.findings)
         warnings = [*faults[-_MOST_NAMED:], *self.account.notes]
+        warnings += findings.warnings(tally["records"], tally.get("filtered", 0))
         unread = [file for file, waiting in self._waiting.items() if not waiting.fault]
         if ending and unread:
             more = f" and {len(unread) - 1:,} more" * (len(unread) > 1)
@@ -208,7 +213,7 @@ class Intake:
                 f"{name_of(unread[0])}{more}"
             )
         counts = self.account.tally | {"names": self.account.names, "set_aside": len(faults)}
-        return {"input": counts, "warnings": warnings}
+        return {"input": counts | findings.report_fields(), "warnings": warnings}
 
     def _now(self) -> int:
         return int(self._clock() * SECOND)

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from peelcount_pipelines.inputs.chunks import Chunk, InputFile, InputTally, Reader, Split
+from peelcount_pipelines.inputs.chunks import COUNTS, Chunk, InputFile, InputTally, Reader, Split
 from peelcount_pipelines.streaming.counted import Counted
 
-TALLIED = ("files", "records", "skipped", "bad", "bases")
 _HELD_BYTES = 64 << 20
 
 
@@ -33,12 +32,12 @@ def uncounted(chunks: Iterable[Chunk], counted: Counted) -> Iterator[Chunk]:
     for chunk in chunks:
         skip = min(max(counted.keys - keys, 0), len(chunk.keys))
         keys += len(chunk.keys)
-        tally.update({name: getattr(chunk.tally, name) for name in TALLIED})
+        tally.update({name: getattr(chunk.tally, name) for name in COUNTS})
         added = tally - Counter(counted.tally)
         counted.keys, counted.tally = max(counted.keys, keys), dict(tally | Counter(counted.tally))
         yield Chunk(
             chunk.keys.slice(skip, len(chunk.keys)) if skip else chunk.keys,
-            InputTally(**added, warnings=chunk.tally.warnings),  # type: ignore[arg-type]
+            InputTally(**added, warnings=chunk.tally.warnings, findings=chunk.tally.findings),  # type: ignore[arg-type]
             None if chunk.weights is None else chunk.weights[skip:],
             None if chunk.times is None else chunk.times[skip:],
             chunk.bad_records[len(chunk.bad_records) - added["bad"] :],

@@ -15,6 +15,7 @@ from peelcount_pipelines.streaming.options import Follow
 _MAY_CHANGE = ("skip_bad_records",)
 _DERIVED = ("needs_time", "codec")
 _FLAGS = {"columns": "--column"}
+_ONCE_FIXED: dict[str, Any] = {"--where": []}  # For a job stored before there was such a flag.
 
 
 def fixed_settings(job: CountJob, follow: Follow) -> dict[str, Any]:
@@ -45,7 +46,7 @@ def check_resumable(job: CountJob, follow: Follow, state: dict[str, Any]) -> Non
             f"{job.folder.path} was written on a cluster, which holds its state; {remedy}"
         )
     for name, value in fixed_settings(job, follow).items():
-        if (stored := state["settings"].get(name, value)) != value:
+        if (stored := (_ONCE_FIXED | state["settings"]).get(name, value)) != value:
             raise UsageError(
                 f"{job.folder.path} cannot be resumed: {name} was {_shown(stored)}, and is now "
                 f"{_shown(value)}; give the earlier value, {remedy}"

@@ -119,13 +119,19 @@ class ReadKmers(ReadFiles):
 
 
 class ReadFlows(ReadFiles):
-    """Flow logs -> batches of their keys, weights and start times."""
+    """Flow logs -> batches of their keys, weights and start times. `where` is as --where."""
 
     def __init__(
-        self, paths: Paths, key: str = "src", weight: str = "bytes", timezone: str = "UTC"
+        self,
+        paths: Paths,
+        key: str = "src",
+        weight: str = "bytes",
+        timezone: str = "UTC",
+        where: str | Sequence[str] = (),
     ) -> None:
         from peelcount_pipelines.flows.reader import FlowReader
 
-        reader = FlowReader(key=key, weight=weight, timezone=timezone, needs_time=True)
+        conditions = (where,) if isinstance(where, str) else tuple(where)
+        reader = FlowReader(key, weight, timezone, needs_time=True, where=conditions)
         self.codec = reader.codec
         super().__init__(paths, reader)
