@@ -93,8 +93,10 @@ def test_parquet_names_the_row_and_its_damage(read):
         ("src,src,bytes\n10.0.0.1,10.0.0.2,1\n", "two columns are named 'src'"),
         ("10.0.0.1 10.0.0.2 5\nsrcaddr dstaddr bytes\n10.0.0.1 10.0.0.2 5\n", "no header"),
         (gzip.compress(AWS.encode() * 99)[:-9], "log0"),
+        ('{"a":{"src":"::1","bytes":1},"b":{"src":"::2","bytes":2}}', "has no src"),
+        ("Who,Up,Note\n10.0.0.1,30,src=::2 bytes=1\n", "has no src"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_file_that_cannot_be_read_is_refused_even_when_skipping(read, content, cause):
     with pytest.raises(InputError, match=cause):

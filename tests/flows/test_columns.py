@@ -159,8 +159,10 @@ def test_totals_that_cannot_be_trusted_say_so_even_when_read_in_parts(read):
     assert "both ends" in warnings(src, dest) and not warnings(src, src)
     echoes = "src,in_bytes,out_bytes\n" + "::1,5,5\n" * 9
     assert "in and out are equal" in warnings(echoes) and not warnings(echoes + "::1,5,4\n")
+    page = json.dumps({"hits": {"total": {"value": 2}, "hits": [{"src": "::1", "bytes": 1}]}})
+    assert "matched 2 records" in warnings(page) and not warnings(page, page)
     assert "changed nothing" in warnings(one, apply_sampling=True)
-    assert "running totals" in warnings("logid=20 type=traffic srcip=::1 sentbyte=9 sentdelta=1\n")
+    assert "running totals" in warnings("subtype=a type=traffic srcip=::1 sentbyte=9 sentdelta=1\n")
 
 
 @pytest.mark.parametrize("as_json", [False, True])

@@ -83,7 +83,7 @@ OCSF = (
     '{"protocol_name":"<p>"},"traffic":{"bytes_in":<h>,"bytes_out":<h>}}'
 )
 FORTIGATE = (
-    '<189>logid="13" type="traffic" msg="a \\" srcip=1.1.1.1" eventtime=<t> srcip=<s> srcport=<sp> '
+    '<189>logid=1 type="traffic" subtype=a msg="a \\" srcip=1.1.1.1" eventtime=<t> srcip=<s> srcport=<sp> '
     "dstip=<d> dstport=<dp> proto=<n> transport=9 sentbyte=<h> rcvdbyte=<h>"
 )
 CEF = (
@@ -180,12 +180,14 @@ LOGS = {
         '{"t_first":"2023-11-14T<w>.000","src<v>_addr":"<s>","dst<v>_addr":"<d>","src_port":<sp>,'
         '"dst_port":<dp>,"proto":<n>,"in_bytes":<h>,"out_bytes":<h>}\n'
     ),
-    "nprobe": "IPV4_SRC_ADDR|IPV4_DST_ADDR|L4_SRC_PORT|L4_DST_PORT|PROTOCOL|IN_BYTES|FIRST_SWITCHED\n"
+    "nprobe": "IPV4_SRC_ADDR|IPV4_DST_ADDR|L4_SRC_PORT|L4_DST_PORT|PROTOCOL|IN_BYTES|"
+    + "FIRST_SWITCHED\n"
     + rows("<s>|<d>|<sp>|<dp>|<n>|<b>|<t>\n"),
     "ipfix, under a key": rows(f'{{"@timestamp":"2023-11-14T23:00:00Z","netflow":{IPFIX}}}\n'),
     "ipfix, in a reply": f'{{"meta":{{"page":[1]}},"reply":{{"rows":[{rows(IPFIX, ",")}]}},"n":2}}',
-    "cicflowmeter": " Source IP, Source Port, Destination IP, Destination Port, Protocol, Timestamp,"
-    "Total Length of Fwd Packets, Total Length of Bwd Packets,Flow Bytes/s,Subflow Fwd Bytes\n"
+    "cicflowmeter": " Source IP, Source Port, Destination IP, Destination Port, Protocol,"
+    "Timestamp,Total Length of Fwd Packets, Total Length of Bwd Packets,"
+    "Flow Bytes/s,Subflow Fwd Bytes\n"
     + rows("<s>,<sp>,<d>,<dp>,<n>,14/11/2023 <w>,<h>.0,<h>.0,Infinity,1\n"),
     "insights, messages": f'{{"results":[{rows(insights({"@message": RECORD}), ",")}]}}',
     "insights, fields": '{"statistics":{"recordsMatched":2},"results":['
@@ -210,6 +212,10 @@ LOGS = {
     "csv, quoted": '"' + CSV.replace(",", '","').replace("\n", '"\n"')[:-1],
     "csv, spaced": CSV.replace(",", ", ").replace("\n", "\n\n"),
     "csv, title": "Source,router 7\nExported,2024-01-01\n\n" + CSV.upper().replace("_", " "),
+    "csv, title of pairs": "Filter: src=10.0.0.0/8 dst=any bytes=5\n" + CSV,
+    "json with lists of its own": rows(
+        f'{{"events":[{{"src":"::"}}],"ts":<t>,{ENDS},"bytes":<b>}}\n'
+    ),
     "csv, joined with marks": "".join(
         "\ufeff" + CSV.splitlines(True)[0] + line for line in CSV.splitlines(True)[1:]
     ),
@@ -299,7 +305,17 @@ def test_netflow_events_alone_need_their_format(read):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "\n\n", AWS_HEADER, "[]", "No matching flows\n", "ts,sa,ibyt\nNo matching flows\n"]
+    "text",
+    [
+        "",
+        "\n\n",
+        AWS_HEADER,
+        "[]",
+        '{"results":[]}',
+        '{"event_type":"purge_init","writer_id":"a"}',
+        "No matching flows\n",
+        "ts,sa,ibyt\nNo matching flows\n",
+    ],
 )
 def test_a_log_may_have_no_flows(read, text):
     tally = read(text).tally

@@ -114,7 +114,7 @@ class RowParser:
         parser, flows = self, {}
         warnings = [SMALL_TIMES_WARNING] * (self.clock.earliest == 0)
         roles: ColumnRoles | None = None
-        used = {}
+        used: dict[ColumnRoles | None, None] = {}
         for row, line in lines:
             try:
                 line = line.lstrip("\ufeff")

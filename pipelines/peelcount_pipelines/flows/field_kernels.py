@@ -17,7 +17,7 @@ from peelcount_pipelines.flows.frame_kernels import MAX_JSON_DEPTH, plain_string
 NAME_FIELDS, MOST_NAMES = 5, 4096
 TOP = -1  # The object of a name at the top level, and on the tape the end of a record.
 _SLOTS = 2 * MOST_NAMES
-_NOT_PLAIN = -1  # The stop of a list, or of a string with escapes.
+ESCAPED = -1  # The stop of a string with escapes. That of a list is negated.
 _MIXER = U(0x9E3779B97F4A7C15)
 _TRUE, _NULL, _FALSE, _CEF = (
     U(int.from_bytes(word, "little")) for word in (b"true", b"null", b"false", b"CEF:")
@@ -97,7 +97,7 @@ def _scalar(data: Any, start: Any) -> Any:
     if byte == 34:
         stop = at = plain_string_end(data, start + 1, len(data))
         if data[U(at)] == 92:
-            stop, at = _NOT_PLAIN, _escaped_string_end(data, at)
+            stop, at = ESCAPED, _escaped_string_end(data, at)
         return start + 1, stop, at + 1 if data[U(at)] == 34 else -1
     if byte > 57:
         word = leading_bytes(data, start, 4)
@@ -137,7 +137,7 @@ def _scan_object(
                 return -1, count
             opened[depth, 0], opened[depth, 1], depth = byte, name, depth + 1
             if byte == 91 and not list_depth:
-                count, list_depth = _note(tape, count, names, name, at, _NOT_PLAIN), depth
+                count, list_depth = _note(tape, count, names, name, at, 0), depth
             at = _after_spaces(data, at + 1)
             is_done = data[U(at)] == byte + 2
         else:
@@ -152,7 +152,9 @@ def _scan_object(
                 break
             if data[U(at - 1)] != opened[U(depth - 1), 0] + 2:
                 return -1, count
-            list_depth, depth = 0 if list_depth == depth else list_depth, depth - 1
+            if list_depth == depth:
+                tape[U(count - 1), 2], list_depth = -at, 0
+            depth -= 1
             if depth == 0:
                 return at, _note(tape, count, names, TOP, 0, 0)
         if opened[U(depth - 1), 0] == 123:
@@ -294,7 +296,7 @@ def lay_out(
         if name != TOP:
             column = columns[U(name)]
             if column >= 0 and not (first_wins and starts[U(column)] >= 0):
-                if tape[entry, 2] == _NOT_PLAIN:
+                if tape[entry, 2] < 0:
                     return -1
                 starts[U(column)], stops[U(column)] = tape[entry, 1], tape[entry, 2]
             continue

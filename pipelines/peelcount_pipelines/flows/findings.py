@@ -5,6 +5,7 @@ On a cluster each worker sees only a part, so findings add up, and are judged on
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,7 @@ HAS_WEIGHT, BY_SOURCE, BY_DESTINATION, ECHOED, NOT_ECHOED = SIGNS = (
     *("has a weight", "reported by its source", "reported by its destination"),
     *("out equals in", "out differs from in"),
 )
+_REPORTED = ("formats", "where", "passed_over_names")
 _MOST_LISTED = 100
 _LEAST_ECHOES = 3
 
@@ -26,27 +28,37 @@ class Findings:
     where: list[str] = field(default_factory=list)
     passed_over_names: list[str] = field(default_factory=list)
     signs: list[str] = field(default_factory=list)
+    matched: int = 0  # The most records that the reply to a search says it found.
 
     def __add__(self, other: Findings) -> Findings:
         if other in (self, _NOTHING):
             return self
-        formats = {name: dict(roles) for name, roles in self.formats.items()}
+        formats = dict(self.formats)
         for name, roles in other.formats.items():
-            known = formats.setdefault(name, {})
-            for role, choices in roles.items():
-                known[role] = _widest(known.get(role, []) + choices)
+            if (known := formats.setdefault(name, roles)) != roles:
+                formats[name] = {
+                    role: _widest(known.get(role, []) + roles.get(role, []))
+                    for role in known | roles
+                }
         return Findings(
             formats,
             self.where or other.where,
             sorted({*self.passed_over_names, *other.passed_over_names})[:_MOST_LISTED],
             sorted({*self.signs, *other.signs}),
+            max(self.matched, other.matched),
         )
 
     def report_fields(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value and name != "signs"}
+        return {name: value for name, value in vars(self).items() if value and name in _REPORTED}
 
-    def warnings(self, records: int, filtered: int) -> list[str]:
-        found = []
+    def warnings(self, counts: Mapping[str, int]) -> list[str]:
+        """`counts` are those of the whole run's tally."""
+        records, filtered, found = counts["records"], counts.get("filtered", 0), []
+        if self.matched > (rows := records + filtered + counts["skipped"] + counts["bad"]):
+            found.append(
+                f"a search matched {self.matched:,} records, but the input has only {rows:,}; "
+                "unless the search added them up, fetch the rest"
+            )
         if filtered and not records:
             found.append(
                 f"the filter {' and '.join(self.where)} matches none of the {filtered:,} flows; "

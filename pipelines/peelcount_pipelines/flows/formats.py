@@ -85,15 +85,15 @@ GENERIC = Format(
         "dport": "dst_port dest_port destination_port dport port_dst l4_dst_port dsport dst_pt "
         "destinationTransportPort dst_endpoint.port server_port resp_p dpt dp",
         "proto": "proto protocol ip_proto ip_protocol protocol_number protocolIdentifier "
-        "network.transport network.iana_number transport prot pr",
+        "protocol_id network.transport network.iana_number transport prot pr",
         "action": "action verdict disposition event.action act",
         # Totals only: counters.py finds the names of their two directions.
         "bytes": "bytes total_bytes tot_bytes bytes_total network.bytes traffic.bytes byte_count "
         "bytes_count num_bytes n_bytes bidirectional_bytes octets octetDeltaCount octetTotalCount "
-        "dOctets",
+        "dOctets flow.bytes sum_bytes",
         "packets": "packets pkts total_packets tot_pkts total_pkts packets_total network.packets "
         "traffic.packets packet_count num_packets n_packets bidirectional_packets "
-        "packetDeltaCount packetTotalCount dPkts",
+        "packetDeltaCount packetTotalCount dPkts flow.packets sum_packets",
         "flows": "flows flow_count num_flows n_flows total_flows deltaFlowCount aggr_flows",
         "time": "start_date+start_time start time_start flow_start flow_start_time first_seen "
         "stime date_first_seen date_flow_start event.start flowStartMilliseconds flowStartSeconds "
@@ -103,7 +103,7 @@ GENERIC = Format(
     },
 )
 # For want of a counter with a usual name.
-SIZES = "length len size"
+SIZES = "sent+rcvd sent+received length len size"
 # Other names of a start, without punctuation. They come before the times of logging or export.
 _ABOUT_TIME = (
     "(?:flow|session|conn|connection|event|bidirectional|packet|pkt|seen|switched|at|time|stamp"
@@ -217,7 +217,7 @@ AWS_FIREWALL = _suricata(
 
 AZURE = Format(
     "azure",
-    "flow_state+sport+bytes_received",
+    "",  # Its lists named flowTuples say so.
     gate=Gate("flow_state", other="open"),
     optional="bytes packets",
 )
@@ -229,7 +229,7 @@ OCSF = Format(
         "connection_info.protocol_num+connection_info.protocol_name, disposition+action",
         bytes="traffic.bytes traffic.bytes_out+traffic.bytes_in",
         packets="traffic.packets traffic.packets_out+traffic.packets_in",
-        time="start_time+start_time_dt time+time_dt",
+        time="start_time+start_time_dt+time+time_dt",
     ),
     Gate("class_uid", "4001"),
     proof="src_endpoint.ip",
@@ -237,7 +237,7 @@ OCSF = Format(
 )
 FORTIGATE = Format(
     "fortigate",
-    "logid+type devid+type type+subtype+sentbyte",
+    "type+subtype+logid type+subtype+devid type+subtype+sentbyte",
     _columns(
         "srcip, dstip, srcport, dstport, proto, action",
         bytes="sentbyte+rcvdbyte",
@@ -259,18 +259,21 @@ CEF = Format(
     {
         "src": "src+c6a2",
         "dst": "dst+c6a3",
+        "sport": "spt",
+        "dport": "dpt",
         "bytes": "in+out",
         "packets": "PanOSPacketsSent+PanOSPacketsReceived",
         "flows": "cnt",
         "time": "start rt end syslog_prefix",
     },
-    proof="src c6a2",
-    optional="dst bytes packets",
+    proof="src c6a2 in out",
+    optional="src dst bytes packets",
+    never_counted="tbytes",
 )
 PMACCT = Format(
     "pmacct",
     "event_type+ip_src event_type+ip_dst event_type+writer_id peer_src_ip stamp_inserted",
-    gate=Gate("event_type", "purge"),
+    proof="ip_src ip_dst packets bytes",  # Which its markers of a dump lack.
 )
 CICFLOWMETER = Format(
     "cicflowmeter",
@@ -281,8 +284,16 @@ CICFLOWMETER = Format(
         "Total_Length_of_Fwd_Packets+Total_Length_of_Bwd_Packets"
     },
 )
-NPROBE = Format("nprobe", "IPV4_SRC_ADDR IPV6_SRC_ADDR")
-ECS = Format("ecs", "source.ip+network.transport source.ip+network.bytes")
+NPROBE = Format(
+    "nprobe", "IPV4_SRC_ADDR IPV6_SRC_ADDR", never_counted="TOTAL_BYTES_EXP TOTAL_PKTS_EXP"
+)
+ECS = Format(
+    "ecs",
+    "source.ip+network.transport source.ip+network.bytes",
+    # Filebeat keeps the exporter's own fields beside the ones that it has made of them.
+    never_counted="netflow.octet_delta_count netflow.octet_total_count netflow.packet_delta_count "
+    "netflow.packet_total_count",
+)
 IPFIX = Format("ipfix", "sourceIPv4Address sourceIPv6Address")
 
 # The first whose signs are there is the format.

@@ -13,13 +13,17 @@ import numpy as np
 from peelcount_pipelines.flows import field_kernels, frame_kernels
 from peelcount_pipelines.flows.blocks import TOO_DEEP, Block
 from peelcount_pipelines.flows.options import FlowOptions
-from peelcount_pipelines.flows.parsed import Malformed, Unreadable
+from peelcount_pipelines.flows.parsed import Malformed
 from peelcount_pipelines.flows.records import MAX_NAME_LENGTH, Record
-from peelcount_pipelines.flows.roles import find_dialect, find_roles, has_addresses
+from peelcount_pipelines.flows.roles import has_addresses, is_whole_flow
 
 _LISTS_OF_RECORDS = ("events", "entries", "records", "flows", "data", "items", "results", "hits")
 _DEEPEST_LIST = 5
 _AZURE = re.compile(r'"(?:flowTuples|flowRecords|NetworkSecurityGroupFlowEvents?)"', re.I)
+_CLAIMS = (
+    re.compile(rb'"hits"\s*:\s*\{\s*"total"\s*:\s*(?:\{\s*"value"\s*:\s*)?(\d{1,15})'),
+    re.compile(rb'"recordsMatched"\s*:\s*(\d{1,15}(?:\.\d+)?(?:E\d)?)'),
+)
 _STRINGS = re.compile(r'"(?:[^"\\]|\\.)*+"?', re.S)
 _KEY = re.compile(r'[\s,]*+"((?:[^"\\]|\\.)*+)"\s*+:\s*+')
 _SPACES = re.compile(r"\s*")
@@ -102,6 +106,12 @@ def flattened(pairs: Any, above: str = "", record: Record | None = None) -> Reco
     return record
 
 
+def matches_claimed(text: bytes) -> int:
+    """How many records a reply of Elasticsearch or Logs Insights says that its search found."""
+    claims = (claim.search(text) for claim in _CLAIMS)
+    return next((int(float(found[1])) for found in claims if found), 0)
+
+
 def list_level(text: str, options: FlowOptions) -> int | None:
     """The level of `gather_records` for a file that starts so. None if more must be seen."""
     if _AZURE.search(text):
@@ -111,24 +121,22 @@ def list_level(text: str, options: FlowOptions) -> int | None:
     top = len(start[1])
     if not start[2]:
         return top
+    names: tuple[str, ...] = ()
     with suppress(ValueError, RecursionError):
-        if _is_record(tuple(flattened(_DECODER.raw_decode(text, start.end() - 1)[0])), options):
-            return top  # Whatever lists it has.
+        names = tuple(flattened(_DECODER.raw_decode(text, start.end() - 1)[0]))
+    if is_whole_flow(names, options):
+        return top  # Whatever lists it has.
+    likely = None
     try:
         for depth, name, first in _lists(text, start.end(), top + 1):
-            if _holds_records(name, first, options):
+            pairs = _as_object(first)
+            if pairs and has_addresses(tuple(flattened(pairs)), options):
                 return depth
+            if name.lower() in _LISTS_OF_RECORDS and (pairs or first is None):
+                likely = likely or (None if has_addresses(names, options) else depth)
     except (ValueError, RecursionError):
-        return None
-    return top
-
-
-def _is_record(names: tuple[str, ...], options: FlowOptions) -> bool:
-    """One address alone may well be a reply's "source"."""
-    with suppress(Unreadable):
-        roles = find_roles(names, options, find_dialect(names, options, True))
-        return bool(roles.format.gate or roles.choices[options.weight])
-    return False
+        return likely
+    return likely or top
 
 
 def _lists(text: str, at: int, depth: int) -> Iterator[tuple[int, str, Any]]:
@@ -147,9 +155,3 @@ def _lists(text: str, at: int, depth: int) -> Iterator[tuple[int, str, Any]]:
         at = _DECODER.raw_decode(text, at)[1]
     if not text[at:].lstrip().startswith("}"):
         raise ValueError("the object does not end")
-
-
-def _holds_records(name: str, first: Any, options: FlowOptions) -> bool:
-    if (pairs := _as_object(first)) is None:
-        return first is None and name.lower() in _LISTS_OF_RECORDS
-    return name.lower() in _LISTS_OF_RECORDS or has_addresses(tuple(flattened(pairs)), options)

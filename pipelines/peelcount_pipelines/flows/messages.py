@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from peelcount_pipelines.flows import formats, headers
@@ -85,6 +85,24 @@ def _messages_of(line: str) -> tuple[list[str], int]:
     return messages, skipped
 
 
+def _plain_messages(scanned: Scanned) -> Block | None:
+    """The same for a block, if every event has a message with no escapes."""
+    block = scanned.block
+    if (
+        "searchedCompletely" in scanned.names
+        or block.buffer.find(b"CONTROL_MESS", 0, block.size) >= 0
+    ):
+        return None
+    if "logEvents" in scanned.names:
+        events = scanned.elements("logEvents")
+        if not events or not (inner := Scanned.of(events, JSON)):
+            return None
+        scanned = inner
+    names = [name for name in _MESSAGE_NAMES if name in scanned.names]
+    rows = scanned.rows(names) if len(names) == 1 else None
+    return rows if rows and rows.buffer[0] != 10 and b"\n\n" not in rows.buffer else None
+
+
 @dataclass(frozen=True, eq=False)
 class MessageRecords:
     """JSON with one line in `message`, or many in `logEvents`."""
@@ -93,14 +111,10 @@ class MessageRecords:
     options: FlowOptions
 
     def parse(self, block: Block) -> Parsed:
-        scanned = Scanned.of(block, JSON)
-        if scanned and {"logEvents", "messageType", "searchedCompletely"}.isdisjoint(scanned.names):
-            names = [name for name in _MESSAGE_NAMES if name in scanned.names]
-            rows = scanned.rows(names) if len(names) == 1 else None
-            is_full = rows and rows.buffer[0] != 10 and b"\n\n" not in rows.buffer
-            if rows and is_full and not (parsed := self.messages.parse(rows)).faults:
-                parsed.lines, parsed.next_parser = scanned.lines, None
-                return parsed
+        if (scanned := Scanned.of(block, JSON)) and (rows := _plain_messages(scanned)):
+            parsed = self.messages.parse(rows)
+            if not parsed.faults:
+                return replace(parsed, lines=scanned.lines, next_parser=None)
         return self.parse_slowly(block)
 
     def parse_slowly(self, block: Block) -> Parsed:

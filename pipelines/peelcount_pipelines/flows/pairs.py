@@ -21,6 +21,7 @@ _QUOTED = re.compile(r'"((?:[^"\\]|\\.)*+)"', re.S)
 _CEF_HEADER = re.compile(r"CEF:(?:(?:[^|\\]|\\.)*+\|){7}", re.S)
 _LEAST_PAIRS = 2
 _MOST_LINES_TRIED = 5000
+_TITLE_LINES = 10
 
 
 @dataclass(frozen=True)
@@ -66,21 +67,29 @@ class PairSyntax:
 def pair_parser(
     first_lines: Callable[[], Iterable[str]], options: FlowOptions
 ) -> RecordParser | None:
-    """None unless a line of pairs with an address comes before any header or row of a table."""
-    for line in islice(first_lines(), _MOST_LINES_TRIED):
-        if line.count("=") >= _LEAST_PAIRS:
-            syntax = _syntax_of(line)
-            names = tuple(name for record in syntax.records(line) for name in record)
-            if len(names) > _LEAST_PAIRS and (syntax.is_cef or has_addresses(names, options)):
-                form = formats.CEF if syntax.is_cef else None
-                return record_parser(syntax, first_lines, options, True, form)
-        elif headers.starts_a_table(line, options):
+    """None unless a line has pairs with an address, and is no title or row of a table."""
+    syntax, lines = None, islice(first_lines(), _MOST_LINES_TRIED)
+    for line in lines:
+        if _starts_a_table(line, options) or (syntax := _syntax_of(line, options)):
             break
-    return None
+    if not syntax or any(_starts_a_table(line, options) for line in islice(lines, _TITLE_LINES)):
+        return None
+    return record_parser(syntax, first_lines, options, True, formats.CEF if syntax.is_cef else None)
 
 
-def _syntax_of(line: str) -> PairSyntax:
+def _starts_a_table(line: str, options: FlowOptions) -> bool:
+    return line.count("=") < _LEAST_PAIRS and headers.starts_a_table(line, options)
+
+
+def _syntax_of(line: str, options: FlowOptions) -> PairSyntax | None:
     if re.search(r"CEF: ?\d+\|", line):
         return PairSyntax(is_cef=True)
+    if line.count("=") < _LEAST_PAIRS:
+        return None
     before_keys = Counter(re.findall(r"([ ,;|]) ?[\w.-]{1,100}=", line, re.A))
-    return PairSyntax(max(" ,;|", key=before_keys.__getitem__))
+    syntax = PairSyntax(max(" ,;|", key=before_keys.__getitem__))
+    for record in syntax.records(line):
+        is_a_cell = len(re.findall("[,;\t]", record.get(formats.SYSLOG_PREFIX, ""))) > 1
+        if len(record) > _LEAST_PAIRS and not is_a_cell and has_addresses(tuple(record), options):
+            return syntax
+    return None

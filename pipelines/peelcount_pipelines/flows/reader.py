@@ -178,7 +178,8 @@ class FlowReader(FlowOptions):
         if log.is_passed_over:
             names = [name_of(split.file)]
             return InputTally(passed_over=1, findings=Findings(passed_over_names=names))
-        return InputTally(files=int(split.start == 0), findings=Findings(where=list(self.where)))
+        findings = Findings(where=list(self.where), matched=log.matched)
+        return InputTally(files=int(split.start == 0), findings=findings)
 
     def _take_up(self, job: _Job, bad_records: list[BadRecord]) -> Parsed | None:
         reading = job.reading

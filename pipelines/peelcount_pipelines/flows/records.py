@@ -6,6 +6,7 @@ first alternative that it fills, so its flow does not depend on which records sh
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,7 +16,14 @@ from typing import Protocol
 import numpy as np
 
 from peelcount_pipelines.flows import field_kernels as kernels
-from peelcount_pipelines.flows.blocks import PADDING, Block, scratch
+from peelcount_pipelines.flows.blocks import (
+    PADDING,
+    Block,
+    BrokenFrame,
+    Buffers,
+    record_blocks,
+    scratch,
+)
 from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.formats import SYSLOG_PREFIX, Format
 from peelcount_pipelines.flows.headers import Table
@@ -90,6 +98,18 @@ class Scanned:
         )
         return Block.of(rows[:size].data) if size >= 0 else None
 
+    def elements(self, name: str) -> Block | None:
+        """The objects in the lists of that name, one to a line, if each record has one."""
+        entries = self.tape[np.isin(self.tape[:, 0], (self.names.index(name), kernels.TOP))]
+        lists, ends = entries[::2], entries[1::2]
+        if (lists[:, 2] >= kernels.ESCAPED).any() or (ends[:, 0] != kernels.TOP).any():
+            return None
+        text = b"".join(self.block.buffer[start:-stop] for _, start, stop in lists.tolist())
+        with suppress(BrokenFrame):
+            blocks = record_blocks(io.BytesIO(text), Buffers(), 1)
+            return Block.of(b"".join(each.buffer[: each.size] for each in blocks))
+        return None
+
 
 def as_row(record: Record, names: Iterable[str]) -> str:
     values = (record.get(name, "") if name else "" for name in names)
@@ -119,11 +139,11 @@ class RecordParser:
 
     def parse(self, block: Block) -> Parsed:
         if scanned := Scanned.of(block, self.syntax):
-            parser = self._row_parser(scanned.names)
-            rows = scanned.rows(parser.table.names)
-            if rows and not (parsed := parser.parse(rows)).faults:
-                parsed.lines = scanned.lines
-                return self._with_hint(parsed, scanned.names)
+            with suppress(Unreadable):
+                parser = self._row_parser(scanned.names)
+                rows = scanned.rows(parser.table.names)
+                if rows and not (parsed := parser.parse(rows)).faults:
+                    return self._with_hint(replace(parsed, lines=scanned.lines), scanned.names)
         return self.parse_slowly(block)
 
     def parse_slowly(self, block: Block) -> Parsed:
@@ -137,7 +157,10 @@ class RecordParser:
                 if not self.first_rows.options.skip_bad_records:
                     break
         names = {name for _, record in records for name in record}
-        parser = self._row_parser(names)
+        try:
+            parser = self._row_parser(names)
+        except Unreadable as cause:  # The first flows have come, and lack a field.
+            return Parsed(faults=[Fault(0, cause, "")])
         rows = [(at, as_row(record, parser.table.names)) for at, record in records]
         return self._with_hint(parse_relaid(parser, rows, lines, faults), names)
 

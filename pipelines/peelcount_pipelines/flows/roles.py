@@ -112,23 +112,32 @@ def find_dialect(names: tuple[str, ...], options: FlowOptions, is_sparse: bool =
     for name in names:
         ends = [match.end() for match in _PREFIX.finditer(name)][:3]
         prefixes |= dict.fromkeys(name[:end] for end in ends)
-    best, most = Dialect(formats.GENERIC), -1
+    ranked: list[tuple[tuple[int, float], Dialect]] = []
     for prefix in sorted(prefixes, key=lambda each: each.count("."))[:_MOST_PREFIXES]:
         inside = tuple(name.removeprefix(prefix) for name in names if name.startswith(prefix))
         form = formats.FORMATS.get(options.format or "") or formats.recognise(inside)
         finder = _Finder(inside, options, Dialect(form, "", is_sparse))
-        found = {role for role in formats.ROLES if finder.by_name(role)}
-        is_whole = found & {"src", "dst"} and found & {*_COUNTERS}
-        if is_whole or (form.gate and finder.match(form.gate.column)):
-            return Dialect(form, prefix, is_sparse)
-        if len(found) > most and (not prefix or finder.has_addresses()):
-            best, most = Dialect(form, prefix, is_sparse), len(found)
+        if finder.is_whole_flow():
+            if prefix in ("", "_source."):
+                return Dialect(form, prefix, is_sparse)
+            ranked.append(((1, -prefix.count(".")), Dialect(form, prefix, is_sparse)))
+        elif not prefix or finder.has_addresses():
+            found = sum(bool(finder.by_name(role)) for role in formats.ROLES) + 0.5 * (not prefix)
+            ranked.append(((0, found), Dialect(form, prefix, is_sparse)))
+    highest = max(rank for rank, _ in ranked)
+    best, *rivals = [dialect for rank, dialect in ranked if rank == highest]
+    best = ranked[0][1] if rivals else best  # To pick one of them would drop the others.
     is_unknown = best.format is formats.GENERIC and not options.format and not options.columns
     if is_unknown and is_sparse and "event_type" in names:
         finder = _Finder(names, options, best)
         if not any(map(finder.by_name, _COUNTERS)):
             return replace(best, format=formats.SURICATA)  # Its first flow may come much later.
     return best
+
+
+def is_whole_flow(names: tuple[str, ...], options: FlowOptions) -> bool:
+    """One address alone may be anything, such as the "source" of a reply."""
+    return _Finder(names, options, find_dialect(names, options)).is_whole_flow()
 
 
 def has_addresses(names: tuple[str, ...], options: FlowOptions) -> bool:
@@ -141,16 +150,19 @@ def find_roles(
 ) -> ColumnRoles:
     dialect = dialect or find_dialect(names, options)
     finder, form = _Finder(names, options, dialect), dialect.format
-    fields = [each.field for each in (*options.codec.parts, *options.conditions)]
+    fields = [part.field for part in options.codec.parts]
+    fields += [condition.field for condition in options.conditions]
     needed = fields + [options.weight] + ["time"] * options.needs_time
     choices = {role: finder.find(role) for role in (*needed, "sampling")}
-    lacking = finder.unseen
+    lacking, proof = finder.unseen, finder.match(form.proof)
+    has_no_flows = dialect.is_sparse and form.proof and not proof and form is not formats.AWS
     for role in needed:
         if choices[role] or role == "flows" or finder.is_trusted(role):
             continue
         error = finder.error_for(role)
         # Where records name their fields, one that a flow can do without may yet appear.
-        if not (dialect.is_sparse and _may_lack(form, role) and finder.has_addresses()):
+        may_appear = dialect.is_sparse and _may_lack(form, role) and finder.has_addresses()
+        if not (may_appear or has_no_flows):
             raise error
         lacking.setdefault(role, str(error))
     own = [choice for role in (*fields, options.weight) for choice in choices[role]]
@@ -158,7 +170,6 @@ def find_roles(
         choices["proto"] = finder.find("proto")  # It tells ICMP's type.code from a port.
     choices["reporter"] = finder.match(form.columns.get("reporter", "reporter"))[:1]
     choices["gate"] = finder.match(form.gate.column)[:1] if form.gate else []
-    proof = finder.match(form.proof)
     if (form.proof and dialect.is_sparse) or (
         form is formats.AWS and proof and not choices["gate"]
     ):
@@ -190,9 +201,9 @@ class _Finder:
                     self.spellings[plain(name[len(prefix) :])].append(name)
 
     def match(self, entry: str) -> list[Choice]:
-        """The file's columns for an entry of the table. Whole alternatives come first."""
-        choices = alternatives(entry)
-        return self._spelt(sorted(choices, key=lambda choice: choice[0] not in self.spellings))
+        """The file's columns for an entry of the table, less any that are part of a later pair."""
+        found = self._spelt(alternatives(entry))
+        return [choice for choice in found if not any({*choice} < {*other} for other in found)]
 
     def _spelt(self, choices: list[list[str]]) -> list[Choice]:
         found = []
@@ -239,6 +250,11 @@ class _Finder:
         is_named = any(plain(name) in self.spellings for name in named)
         return is_named or bool(self.by_name("src") or self.by_name("dst"))
 
+    def is_whole_flow(self) -> bool:
+        if self.format.gate and self.match(self.format.gate.column):
+            return True
+        return self.has_addresses() and any(map(self.by_name, _COUNTERS))
+
     def error_for(self, role: str) -> Unreadable:
         has = [each for each in formats.ROLES if self.by_name(each) and each != "sampling"]
         log = "file" if self.format is formats.GENERIC else f"{self.format.name} log"
@@ -256,6 +272,8 @@ class _Finder:
         is_settled = role in self.chosen or (self.format.gate and role in self.format.columns)
         if role in _COUNTERS and choices[role] and not is_settled:
             inside = {name.removeprefix(self.dialect.prefix): name for name in self.names}
+            banned = names_in(self.format.never_counted)
+            inside = {short: name for short, name in inside.items() if plain(short) not in banned}
             counted = [name.removeprefix(self.dialect.prefix) for name in choices[role][0]]
             found += [
                 f"the column {inside[name][:60]!r} looks like {role}, but is not added to "

@@ -223,9 +223,15 @@ def _read_counts(data: Any, marks: Any, tile: Any, step: Any, operands: Any) -> 
     """The operands are pairs of columns to add, with -1 for no second. The settings say whether a
     flow may lack them all, and whether to compare the two."""
     first, end, may_lack, may_echo = step[1], step[2], step[3], step[4]
+    column, is_alone = operands[first], operands[first + 1] < 0
     for row in range(len(tile)):
         if tile[row, _VERDICT] != _FLOW:
             continue
+        if is_alone:  # The commonest case, by a shorter way.
+            start, stop = _cell(data, marks, tile[row, _MARK] + column)
+            tile[row, _WEIGHT] = one = number(data, start, stop)
+            if one >= 0:
+                continue
         at, one, other, length = first, 0, 0, 0
         while length == 0 and at < end:
             start, stop = _cell(data, marks, tile[row, _MARK] + operands[U(at)])
@@ -262,17 +268,20 @@ def _read_times(data: Any, marks: Any, tile: Any, step: Any, operands: Any, cloc
     first, end, furthest = step[1], step[2], step[3]
     column = operands[first]
     units_a_second, earliest, latest = clock
+    is_in_seconds = 0 <= units_a_second <= 1 and not furthest
     for row in range(len(tile)):
         if tile[row, _VERDICT] != _FLOW:
             continue
         start, stop = _cell(data, marks, tile[row, _MARK] + column)
+        if stop - start == 10 and is_in_seconds:  # The commonest case, by a shorter way.
+            tile[row, _TIME] = time = number(data, start, start + 10) * 1_000_000
+            if (time >= earliest) & (time <= latest):
+                continue
         at = first + 1
         while stop - start < 2 and at < end and (start == stop) | (data[U(start)] == 48):
             start, stop = _cell(data, marks, tile[row, _MARK] + operands[at])
             at += 1
-        if (stop - start == 10) & (U(units_a_second) <= 1):
-            time, is_local = number(data, start, start + 10) * 1_000_000, False  # Whole seconds.
-        elif stop - start >= 19 and (data[U(start + 4)] | 2) == 47:  # Either - or /.
+        if stop - start >= 19 and (data[U(start + 4)] | 2) == 47:  # Either - or /.
             time, is_local = calendar_time(data, start, stop)
         elif stop - start >= 20 and data[U(start + 3)] == 32:
             time, is_local = cef_time(data, start, stop)

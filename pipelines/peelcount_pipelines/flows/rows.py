@@ -81,6 +81,8 @@ def start_text(cells: Sequence[str], roles: ColumnRoles, passing: int = 0) -> tu
     places = roles.places["time"][passing:]
     if not places:
         return "time", ""
+    if len(places) == 1 and roles.names[places[0]] != formats.SYSLOG_PREFIX:
+        return roles.names[places[0]], cells[places[0]]
     place, *later = [at for at in places[:-1] if cells[at] not in ("", "0")] + places[-1:]
     name, text = roles.names[place], cells[place]
     if later and (rest := cells[later[0]]) and _BARE_DATE.fullmatch(text):

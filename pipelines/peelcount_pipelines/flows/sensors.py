@@ -14,7 +14,8 @@ from peelcount_pipelines.inputs.files import is_url, list_inputs
 _FLOW_LOGS = {"conn", "eve", "conn_red", "json_streaming_conn"}
 _REPORTS = ("conn-summary", "fast", "stderr", "stdout")  # Prose, with addresses in it.
 _LOG_NAME = re.compile(r"(.+?)(?:[._-]\d.*|\..*)?\.(?:log|json)(?:\.\w+){0,2}", re.S)
-_ZEEK_PATH = re.compile(rb'^#path\W(\w+)|\A\{\s*"_path":\s*"(\w+)"', re.M)
+_ZEEK_PATH = re.compile(rb'(?:#.*\n){0,10}?#path\W(\w+)|\{\s*"_path":\s*"(\w+)"')
+_ZEEK_IDS = re.compile(rb'"(?:f?uid|_path)"')
 _ZEEK_JSON = re.compile(rb'\{\s*"(?:ts|_path)"')
 
 
@@ -41,10 +42,12 @@ def is_in_a_sensors_folder(file: InputFile) -> bool:
 def is_other_log(file: InputFile, head: bytes) -> bool:
     """Whether it is sure to be one, even if it could be read as flows."""
     kind = _kind(file.path)
-    path = b"".join(found.groups(b"")).decode() if (found := _ZEEK_PATH.search(head)) else ""
+    path = b"".join(found.groups(b"")).decode() if (found := _ZEEK_PATH.match(head)) else ""
     if kind and (kind in ZEEK_REPEATS or path in ZEEK_REPEATS):
         return "conn" in _kinds_beside(file)
-    has_ids = re.search(rb'"(?:f?uid|_path)"', head)
-    is_zeek = path or (_ZEEK_JSON.match(head) and (has_ids or b"bytes" not in head.lower()))
-    has_flows = path.startswith("conn") or re.search(rb"conn_state|orig_ip_bytes", head)
-    return bool(kind in _REPORTS or (is_zeek and not has_flows)) and is_in_a_sensors_folder(file)
+    is_zeek = bool(path)
+    if _ZEEK_JSON.match(head):  # Someone's own log of flows may start with "ts" too.
+        is_zeek = bool(_ZEEK_IDS.search(head)) or b"bytes" not in head.lower()
+    if is_zeek and (path.startswith("conn") or b"conn_state" in head or b"orig_ip_bytes" in head):
+        return False
+    return (is_zeek or kind in _REPORTS) and is_in_a_sensors_folder(file)

@@ -17,7 +17,7 @@ from peelcount_pipelines.flows.azure import TupleParser
 from peelcount_pipelines.flows.blocks import Buffers
 from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.frame_kernels import TUPLES
-from peelcount_pipelines.flows.json_logs import list_level
+from peelcount_pipelines.flows.json_logs import list_level, matches_claimed
 from peelcount_pipelines.flows.messages import MessageTable, json_parser
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.pairs import pair_parser
@@ -47,6 +47,7 @@ class OpenLog:
     place: str = "line"
     can_split: bool = False
     is_passed_over: bool = False
+    matched: int = 0  # See `Findings`.
 
 
 def open_split(
@@ -155,6 +156,7 @@ def _json(
     objects = blocks.record_blocks(stream, buffers, level)
     if level == TUPLES:
         return OpenLog(TupleParser.of(options), objects, partial(_position, stream))
+    matched = matches_claimed(stream.peek(blocks.MAX_RECORD_BYTES)) if level > 1 else 0
     first: list[blocks.Block] = []
     try:
         while (block := next(objects, None)) is not None:
@@ -172,7 +174,7 @@ def _json(
         before = sum(block.true_lines([0])[0] for block in first[:-1])
         fault.lines = before + first[-1].true_lines([fault.lines])[0]
         raise
-    return OpenLog(parser, _after(first, objects), partial(_position, stream))
+    return OpenLog(parser, _after(first, objects), partial(_position, stream), matched=matched)
 
 
 def _after(first: list[blocks.Block], rest: Iterator[blocks.Block]) -> Iterator[blocks.Block]:

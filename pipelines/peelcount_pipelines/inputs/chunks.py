@@ -61,7 +61,7 @@ class InputTally:
 
     def all_warnings(self) -> list[str]:
         """For the tally of a whole run: also what no part of the input could tell."""
-        return self.warnings + self.findings.warnings(self.records, self.filtered)
+        return self.warnings + self.findings.warnings(self.report_fields())
 
 
 @dataclass(frozen=True)

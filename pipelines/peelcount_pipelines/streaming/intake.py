@@ -202,9 +202,9 @@ class Intake:
     def facts(self, ending: bool = False) -> dict[str, Any]:
         """For the report: its `input`, and its warnings."""
         faults = self.faults()
-        tally, findings = self.account.tally, Findings(**self.account.findings)
+        findings = Findings(**self.account.findings)
         warnings = [*faults[-_MOST_NAMED:], *self.account.notes]
-        warnings += findings.warnings(tally["records"], tally.get("filtered", 0))
+        warnings += findings.warnings(self.account.tally)
         unread = [file for file, waiting in self._waiting.items() if not waiting.fault]
         if ending and unread:
             more = f" and {len(unread) - 1:,} more" * (len(unread) > 1)
