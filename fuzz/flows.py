@@ -22,7 +22,7 @@ os.environ["NUMBA_CACHE_DIR"] = str(SCRATCH / "numba")
 # Imported first, since numba cannot compile instrumented code.
 import pyarrow.parquet  # noqa: E402, F401
 
-from peelcount_pipelines.flows import field_kernels, frame_kernels, row_kernels  # noqa: E402, F401
+from peelcount_pipelines.flows import columns, field_kernels, frame_kernels, row_kernels  # noqa: E402, F401
 
 with atheris.instrument_imports(include=["peelcount", "peelcount_pipelines"]):
     from peelcount.errors import InputError

@@ -11,6 +11,8 @@ from peelcount_pipelines.flows import blocks
 
 AWS = "2 012 eni-1 10.0.0.1 10.0.0.2 1 2 6 3 40 1700000000 1700000001 ACCEPT OK\n"
 JSON = '{"src":"10.0.0.1","bytes":40}\n'
+PAIRS = "<1>fw: src=10.0.0.1 bytes=40\n"
+CEF = "CEF:0|a|b|1|c|d|1|src=10.0.0.1 in=40\n"
 
 
 @pytest.mark.parametrize(
@@ -34,8 +36,11 @@ JSON = '{"src":"10.0.0.1","bytes":40}\n'
         (JSON, JSON.replace("40", "true"), "bytes 'true' is not a number"),
         (JSON, JSON.replace(".1", ".1\\n2"), "not an IP"),
         (JSON, JSON.replace("}", ',"x":' + "[" * 5000 + "]" * 5000 + "}"), "more than 100 deep"),
+        (PAIRS, PAIRS.replace(" bytes=40", " dst=::1"), "bytes is missing"),
+        (CEF, CEF.replace("in=40", "in=4 0"), "in '4 0' is not a number"),
+        (CEF, CEF[:12] + "\n", "fewer than seven fields"),
     ],
-    ids=range(18),
+    ids=range(21),
 )
 @pytest.mark.parametrize("before", [0, 60])
 def test_a_malformed_row_stops_the_run_or_is_kept(read, small_blocks, good, bad, cause, before):
@@ -103,7 +108,9 @@ def test_a_file_that_cannot_be_read_is_refused_even_when_skipping(read, content,
         read(content, skip_bad_records=True)
 
 
-@pytest.mark.parametrize("start", ["", AWS, JSON * 2, '[{"src":"'], ids=range(4))
+@pytest.mark.parametrize(
+    "start", ["", AWS, JSON * 2, '[{"src":"', PAIRS, '{"flowTuples":["'], ids=range(6)
+)
 def test_an_endless_line_is_refused(read, start):
     content = gzip.compress(start.encode()) + gzip.compress(b"a" * 2**20) * 4000
     with pytest.raises(InputError, match=f"limit of {blocks.MAX_RECORD_BYTES >> 20} MB"):

@@ -83,7 +83,8 @@ OCSF = (
     '{"protocol_name":"<p>"},"traffic":{"bytes_in":<h>,"bytes_out":<h>}}'
 )
 FORTIGATE = (
-    '<189>logid=1 type="traffic" subtype=a msg="a \\" srcip=1.1.1.1" eventtime=<t> srcip=<s> srcport=<sp> '
+    '<189>logid=1 type="traffic" subtype=a msg="a \\" srcip=1.1.1.1" eventtime=<t> '
+    "srcip=<s> srcport=<sp> "
     "dstip=<d> dstport=<dp> proto=<n> transport=9 sentbyte=<h> rcvdbyte=<h>"
 )
 CEF = (
@@ -158,6 +159,9 @@ LOGS = {
     "fortigate, commas": rows(FORTIGATE.replace(" ", ",") + "\r\n"),
     "fortigate, as json messages": rows(json.dumps({"message": FORTIGATE}) + "\n"),
     "cef": rows(CEF + "\n"),
+    "cef, coloured and pasted": rows(CEF + "\0\n")
+    .replace("src", "\x1b[31msrc\x1b[m")
+    .replace(" d", "\xa0d"),
     "cef, time of syslog": rows(
         "2023-11-14T<w>Z fw " + CEF.partition("] ")[2].partition(" rt=")[0] + "\n"
     ),
@@ -189,6 +193,7 @@ LOGS = {
     "Timestamp,Total Length of Fwd Packets, Total Length of Bwd Packets,"
     "Flow Bytes/s,Subflow Fwd Bytes\n"
     + rows("<s>,<sp>,<d>,<dp>,<n>,14/11/2023 <w>,<h>.0,<h>.0,Infinity,1\n"),
+    "ipfix, in a fenced reply": f'```json\n{{"flows": [\n{rows(IPFIX, ",")}]}}\n```\n',
     "insights, messages": f'{{"results":[{rows(insights({"@message": RECORD}), ",")}]}}',
     "insights, fields": '{"statistics":{"recordsMatched":2},"results":['
     + rows(

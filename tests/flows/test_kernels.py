@@ -1,14 +1,19 @@
 """The kernels against the plain Python that defines a row."""
 
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from peelcount_pipelines.flows import delimited
 from peelcount_pipelines.flows.blocks import Block
+from peelcount_pipelines.flows.columns import as_block, as_text_or_counts
 from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.headers import Table
+from peelcount_pipelines.flows.json_logs import JSON
 from peelcount_pipelines.flows.options import FlowOptions
+from peelcount_pipelines.flows.pairs import pair_parser
+from peelcount_pipelines.flows.records import Scanned, as_row, record_parser
 
 NAMES = ("srcaddr", "dstport", "protocol", "action", "bytes", "sampling_rate", "start")
 
@@ -34,7 +39,10 @@ CELLS = (
     | st.decimals(10**9, 17 * 10**8, places=7).map(str)
     | st.tuples(st.integers(1988, 2024), st.integers(1, 12), st.integers(28, 31), st.integers(0, 5))
     .map(lambda at: "{}-{:02}-{}T0{}:30:59".format(*at))
-    .flatmap(lambda text: words(f"{text} {text}Z {text}.12345678+0530 {text}-11:00")),
+    .flatmap(lambda text: words(f"{text} {text}Z {text}.12345678+0530 {text}-11:00"))
+    | st.sampled_from(
+        ["Feb 29 2024 23:59:59", "Dec 31 2023 00:00:00.5 GMT", "Feb 30 2024 01:02:03"]
+    ),
     words("OK OK OK NODATA SKIPDATA -"),
 )
 EDITS = st.lists(st.tuples(st.integers(0, 140), st.sampled_from([*'09.:- ,"#\rf', ""])), max_size=2)
@@ -58,6 +66,7 @@ def test_kernels_agree_with_python(rows, separator, last, bits4, bits6, flag):
         skip_bad_records=True,
         date_order="ymd",
         year=2020,
+        where=() if flag else (f"src!=128.0.0.0/{bits4},8000::/{bits6}", "action!=drop"),
         needs_time=True,
     )
     lines = []
@@ -69,6 +78,47 @@ def test_kernels_agree_with_python(rows, separator, last, bits4, bits6, flag):
     layout = RowParser.of_table(Table((*NAMES, last), separator), options, [])
     block = Block.of("".join(lines).encode() * 15)
     assert outcome(layout.parse(block)) == outcome(layout.parse_slowly(block))
+
+
+@given(
+    st.lists(
+        st.tuples(st.none() | st.text(), st.none() | st.integers(0, 2**63 - 1), st.integers(-9, 99))
+    )
+)
+def test_columns_are_joined_as_python_joins_them(rows):
+    kinds = pa.string(), pa.int64(), pa.int8()
+    arrays = [pa.array([row[at] for row in rows], kind)[1:] for at, kind in enumerate(kinds)]
+    expected = [
+        as_row({str(at): str("" if cell is None else cell) for at, cell in enumerate(row)}, "012")
+        for row in rows[1:]
+    ]
+    assert as_block(list(map(as_text_or_counts, arrays))).lines() == expected
+
+
+RECORDS = [
+    '{"src":"::1","a":{"b":[1,{"src":"x"},"\\u00e9\\""],"c":-1.5e3},"bytes":40.00,"z":null,"t":true}',
+    '<1>fw: a="b \\" src=x" src=::1 note=two words bytes="40"',
+    "x=1,src=::1,bytes=40,",
+    "fw CEF:0|a\\|b|c|1|d|e|1|src=::1 msg=a in\\=1 in=40",
+]
+
+
+@pytest.mark.parametrize("line", RECORDS)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 90), st.sampled_from([*'{}[]":,=\\| \t\r0.e', ""])), max_size=2
+    )
+)
+def test_scanners_agree_with_python(line, edits):
+    options, first = FlowOptions(skip_bad_records=True), [line]
+    parser = pair_parser(lambda: first, options) or record_parser(
+        JSON, lambda: first, options, False
+    )
+    assert Scanned.of(Block.of_lines(first), parser.syntax).rows(["src"]).lines() == ["::1"]
+    for at, text in edits:
+        line = line[:at] + text + line[at + 1 :]
+    block = Block.of_lines([line, *first])
+    assert outcome(parser.parse(block)) == outcome(parser.parse_slowly(block))
 
 
 @pytest.mark.parametrize("separator", [",", " ", '","', "  "])

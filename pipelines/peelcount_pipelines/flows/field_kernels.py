@@ -218,7 +218,8 @@ def _trimmed(data: Any, start: Any, stop: Any, separator: Any) -> Any:
 
 @inline
 def _cef_bounds(data: Any, start: Any, end: Any) -> Any:
-    """Where `CEF:` stands, and where the pairs begin. Both are the line's end if it has none."""
+    """Where `CEF:` stands, and where the pairs begin. Both are the line's end if it has none,
+    and the second is -1 if the header is cut short."""
     mark = _find(data, start, end, 67)
     while mark < end and leading_bytes(data, mark, 4) != _CEF:
         mark = _find(data, mark + 1, end, 67)
@@ -226,7 +227,7 @@ def _cef_bounds(data: Any, start: Any, end: Any) -> Any:
     while at < end and bars < 7:
         bars += data[U(at)] == 124
         at += 2 if data[U(at)] == 92 else 1
-    return mark, min(at, end)
+    return mark, -1 if mark < end and bars < 7 else at
 
 
 @kernel
@@ -243,6 +244,8 @@ def scan_pairs(
             return -1, 0, 0  # Perhaps a byte-order mark, or a line that counts as blank.
         if first < end and data[U(first)] != 35:
             mark, at = _cef_bounds(data, first, end) if is_cef else (end, first)
+            if at < 0:
+                return -1, 0, 0
             name, value, floor, is_open, is_first = TOP, first, at, True, True
             while True:
                 equals = _find(data, at, end, 61)

@@ -33,6 +33,8 @@ class Findings:
     def __add__(self, other: Findings) -> Findings:
         if other in (self, _NOTHING):
             return self
+        if self == _NOTHING:
+            return other
         formats = dict(self.formats)
         for name, roles in other.formats.items():
             if (known := formats.setdefault(name, roles)) != roles:

@@ -13,12 +13,14 @@ import numpy as np
 from peelcount_pipelines.flows import field_kernels, formats, headers
 from peelcount_pipelines.flows.blocks import Block
 from peelcount_pipelines.flows.options import FlowOptions
+from peelcount_pipelines.flows.parsed import Malformed
 from peelcount_pipelines.flows.records import MAX_NAME_LENGTH, Record, RecordParser, record_parser
 from peelcount_pipelines.flows.roles import has_addresses
 
 _KEY = re.compile(r"(?<![\w.-])([\w.-]+)=", re.A)
 _QUOTED = re.compile(r'"((?:[^"\\]|\\.)*+)"', re.S)
 _CEF_HEADER = re.compile(r"CEF:(?:(?:[^|\\]|\\.)*+\|){7}", re.S)
+_NOISE = re.compile(r"\0|\x1b\[[\d;]{0,20}[mK]")  # Some senders end with a NUL; grep adds colours.
 _LEAST_PAIRS = 2
 _MOST_LINES_TRIED = 5000
 _TITLE_LINES = 10
@@ -33,13 +35,15 @@ class PairSyntax:
     first_wins = True  # iptables repeats SRC and LEN for the packet that an ICMP error quotes.
 
     def records(self, line: str) -> list[Record]:
-        line = line.lstrip("\ufeff").lstrip(" \t\r")
+        line = _NOISE.sub("", line).replace("\xa0", " ").lstrip("\ufeff").lstrip(" \t\r")
         if not line.strip("\x1a") or line.startswith(("#", "```")):
             return []
         prefix = line
         if self.is_cef:
             prefix = line.partition("CEF:")[0]
             header = _CEF_HEADER.match(line, len(prefix))
+            if not header and prefix != line:
+                raise Malformed("the CEF header has fewer than seven fields")
             line = line[header.end() :] if header else ""
         record: Record = {}
         name, start, floor, padding = "", 0, 0, " " + self.separator
@@ -60,6 +64,8 @@ class PairSyntax:
         return [record]
 
     def scan(self, block: Block, names: np.ndarray, tape: np.ndarray) -> tuple[int, int, int]:
+        if any(block.buffer.find(odd, 0, block.size) >= 0 for odd in (b"\0", b"\x1b", b"\xc2\xa0")):
+            return -1, 0, 0
         settings = ord(self.separator), self.is_cef
         return field_kernels.scan_pairs(block.data, block.size, names, tape, *settings)
 

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from peelcount.errors import InputError
 from peelcount_pipelines.flows.blocks import Block
-from peelcount_pipelines.flows.columns import as_block, as_text, nested_column
+from peelcount_pipelines.flows.columns import as_block, as_text_or_counts, nested_column
 from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import Fault, Parsed, Unreadable
@@ -79,7 +79,7 @@ def _rows(batch: pa.RecordBatch, paths: list[tuple[str, ...]]) -> Block:
     texts = []
     for path in paths:
         try:
-            texts.append(as_text(nested_column(batch, path)))
+            texts.append(as_text_or_counts(nested_column(batch, path)))
         except (pa.ArrowException, KeyError):
             raise Unreadable(
                 f"the column {'.'.join(path)!r} is not one column of text, numbers or times; name "

@@ -7,9 +7,9 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, BinaryIO
 
 from peelcount_pipelines.flows import blocks, headers
@@ -32,6 +32,8 @@ from peelcount_pipelines.inputs.streams import InputStream
 SAMPLE_BYTES = 4 << 20
 _HEAD_BYTES = 1 << 15
 _JSON_LINE = re.compile(rb'(?:.*\n){0,3}?\s*\{\s*"')
+_CONTROL = re.compile(rb"[\0-\x08]")
+_REMARKS = re.compile(rb"(?:(?:#|//|```).*\n){0,3}")
 _JSON_LIST = re.compile(rb"\s*\[\s*(?:[{\]]|\[\s*\{)")
 _ONE_OBJECT_A_LINE = re.compile(rb"\s*\{(?:.*\},?\s*\n|.*\n\s*?^\{)", re.M)
 
@@ -81,13 +83,18 @@ def _text(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
 ) -> OpenLog:
     head = stream.peek(_HEAD_BYTES)
-    if re.search(rb"[\0-\x08]", head[:1024].partition(b"\n")[0]):
+    line = head[:1024].partition(b"\n")[0]
+    if _CONTROL.search(line.replace(b"\0", b"", 1) if b"=" in line else line):
         raise NoFlowLog("this is a binary file, not a flow log; export the flows as text")
-    if _JSON_LIST.match(head) or _JSON_LINE.match(head):
+    if _JSON_LIST.match(head, _after_remarks(head)) or _JSON_LINE.match(head):
         return _json(split, stream, options, buffers, stack)
     if b"=" in head and (parser := pair_parser(partial(_first_texts, stream), options)):
         return _lines(split, stream, parser, buffers, stack)
     return _delimited(split, stream, options, buffers, stack)
+
+
+def _after_remarks(head: bytes) -> int:
+    return remarks.end() if (remarks := _REMARKS.match(head)) else 0
 
 
 def _position(stream: InputStream) -> int:
@@ -145,42 +152,35 @@ def _delimited(
 def _json(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
 ) -> OpenLog:
-    head = stream.peek(_HEAD_BYTES)
+    start = _after_remarks(stream.peek(_HEAD_BYTES))
+    head = stream.peek(_HEAD_BYTES)[start:]
     level = list_level(head.decode(errors="replace"), options)
-    if level is None and len(head) == _HEAD_BYTES:
-        level = list_level(stream.peek(SAMPLE_BYTES).decode(errors="replace"), options)
+    if level is None and start + len(head) == _HEAD_BYTES:
+        level = list_level(stream.peek(SAMPLE_BYTES)[start:].decode(errors="replace"), options)
     level = int(head.lstrip().startswith(b"[")) if level is None else level
     if not level and (_ONE_OBJECT_A_LINE.match(head) or not head.lstrip().startswith(b"{")):
         parser = json_parser(partial(_first_texts, stream), options, False)
         return _lines(split, stream, parser, buffers, stack)
+    above = stream.read(start).count(b"\n")
     objects = blocks.record_blocks(stream, buffers, level)
+    log = OpenLog(None, objects, partial(_position, stream), lambda: above)
     if level == TUPLES:
-        return OpenLog(TupleParser.of(options), objects, partial(_position, stream))
-    matched = matches_claimed(stream.peek(blocks.MAX_RECORD_BYTES)) if level > 1 else 0
-    first: list[blocks.Block] = []
+        return replace(log, parser=TupleParser.of(options))
+    log.matched = matches_claimed(stream.peek(blocks.MAX_RECORD_BYTES)) if level > 1 else 0
     try:
-        while (block := next(objects, None)) is not None:
-            first.append(block)
-            if block.size:
-                break
+        while (block := next(objects, None)) is not None and not block.size:
+            above += block.true_lines([0])[0]  # Also for `log.lines_before`.
     except blocks.BrokenFrame as fault:
-        fault.lines += sum(block.true_lines([0])[0] for block in first)
+        fault.lines += above
         raise
-    if not first[-1].size:
-        return OpenLog(None, iter(()), partial(_position, stream))
+    if block is None:
+        return log
     try:
-        parser = json_parser(first[-1].lines, options, level > 1)
+        parser = json_parser(block.lines, options, level > 1)
     except blocks.BrokenFrame as fault:
-        before = sum(block.true_lines([0])[0] for block in first[:-1])
-        fault.lines = before + first[-1].true_lines([fault.lines])[0]
+        fault.lines = above + block.true_lines([fault.lines])[0]
         raise
-    return OpenLog(parser, _after(first, objects), partial(_position, stream), matched=matched)
-
-
-def _after(first: list[blocks.Block], rest: Iterator[blocks.Block]) -> Iterator[blocks.Block]:
-    while first:
-        yield first.pop(0)
-    yield from rest
+    return replace(log, parser=parser, blocks=chain([block], objects))
 
 
 def _lines(

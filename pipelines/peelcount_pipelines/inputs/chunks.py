@@ -50,7 +50,8 @@ class InputTally:
 
     def add(self, other: InputTally) -> None:
         for name in (*COUNTS, "bytes_read"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
+            if count := getattr(other, name):
+                setattr(self, name, getattr(self, name) + count)
         self.warnings = list(dict.fromkeys(self.warnings + other.warnings))[:20]
         self.bad_file = self.bad_file or other.bad_file
         self.findings += other.findings
