@@ -91,6 +91,15 @@ def test_the_filter_is_stored_and_shown(cli, tmp_path, follow):
     assert "dport=1 matches none of the 3 flows" in cli(*flags, "dport=1").err
 
 
+def test_a_merge_keeps_the_filters_of_its_parts(cli, tmp_path):
+    (log := tmp_path / "a.csv").write_text("src,dport,bytes\n::1,22,1\n::1,80,4\n")
+    parts = [tmp_path / name for name in "abc"]
+    for part, port in zip(parts, (22, 22, 80), strict=True):
+        cli("flows", log, "-o", part, "--counters", 100, "--where", f"dport={port}")
+    assert "dport=22 (left out 2 flows)" in cli("merge", *parts[:2], "-o", tmp_path / "d").out
+    assert "parts: dport=22; dport=80" in cli("merge", *parts, "-o", tmp_path / "e").out
+
+
 def test_the_transform_takes_a_filter(tmp_path):
     (tmp_path / "a.csv").write_text("src,dport,bytes,time\n::1,22,1,0\n::1,80,4,0\n")
     with beam.Pipeline("FnApiRunner") as pipeline:

@@ -78,7 +78,25 @@ def summed_input(sources: list[Source]) -> dict[str, Any]:
     tallies = {name: 0 for tally in inputs for name in tally if type(tally[name]) is int}
     names = [name for tally in inputs for name in tally.get("names", ())]
     summed = {name: sum(tally.get(name) or 0 for tally in inputs) for name in tallies}
-    return summed | {"names": names[:_MOST_LISTED]}
+    return summed | {"names": names[:_MOST_LISTED]} | _how_read(inputs)
+
+
+def _how_read(inputs: list[dict[str, Any]]) -> dict[str, Any]:
+    """The filters, columns and files passed over of results of flow logs."""
+    filters = list(dict.fromkeys(tuple(tally.get("where", ())) for tally in inputs))
+    spelt = "; ".join(" and ".join(conditions) or "none" for conditions in filters)
+    formats: dict[str, dict[str, list[str]]] = {}
+    for name, roles in (pair for tally in inputs for pair in tally.get("formats", {}).items()):
+        for role, columns in roles.items():
+            known = formats.setdefault(name, {}).setdefault(role, [])
+            known += [column for column in columns if column not in known]
+    passed_over = [name for tally in inputs for name in tally.get("passed_over_names", ())]
+    fields = {
+        "where": list(filters[0]) if len(filters) == 1 else [f"differs among the parts: {spelt}"],
+        "formats": formats,
+        "passed_over_names": passed_over[:_MOST_LISTED],
+    }
+    return {name: value for name, value in fields.items() if value}
 
 
 def carry_over(sources: list[Source], output: Output) -> tuple[dict[str, Entry], list[str]]:
