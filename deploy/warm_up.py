@@ -45,6 +45,8 @@ def write_other_formats(folder: Path) -> None:
     (folder / "quoted.csv").write_text("".join('"' + '","'.join(map(str, r)) + '"\n' for r in rows))
     (folder / "spaced.txt").write_text("".join("   ".join(map(str, r)) + "\n" for r in rows))
     (folder / "lines.json").write_text("".join(json.dumps(flow) + "\n" for flow in flows))
+    pairs = " ".join(f"{name}={value}" for name, value in flows[0].items())
+    (folder / "pairs.log").write_text(f"{pairs}\n")
     (folder / "array.json").write_text(json.dumps(flows, indent=1))
     pyarrow.parquet.write_table(pa.Table.from_pylist(flows), folder / "columns.parquet")
 

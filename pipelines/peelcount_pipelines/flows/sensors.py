@@ -12,7 +12,7 @@ from peelcount_pipelines.inputs.chunks import InputFile
 from peelcount_pipelines.inputs.files import is_url, list_inputs
 
 _FLOW_LOGS = {"conn", "eve", "conn_red", "json_streaming_conn"}
-_REPORTS = ("conn-summary", "fast", "stderr", "stdout")  # Prose, with addresses in it.
+_REPORTS = ("conn-summary", "fast", "stats", "suricata", "stderr", "stdout")  # Mostly prose.
 _LOG_NAME = re.compile(r"(.+?)(?:[._-]\d.*|\..*)?\.(?:log|json)(?:\.\w+){0,2}", re.S)
 _ZEEK_PATH = re.compile(rb'(?:#.*\n){0,10}?#path\W(\w+)|\{\s*"_path":\s*"(\w+)"')
 _ZEEK_IDS = re.compile(rb'"(?:f?uid|_path)"')
