@@ -1,6 +1,6 @@
 PYTHON := .venv/bin/python
 PEELCOUNT := .venv/bin/peelcount
-BENCHMARKS := kmers flows library equal_memory tools combining paper
+BENCHMARKS := kmers alignments flows library equal_memory tools combining paper
 
 .PHONY: install demo test lint test-wheel bench clean
 
@@ -25,6 +25,7 @@ lint: .venv/installed-dev
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+	.venv/bin/lint-imports --no-cache --no-logo
 
 test-wheel: .venv/installed-dev
 	$(PYTHON) -m pytest -q tests/release

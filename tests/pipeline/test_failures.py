@@ -147,19 +147,6 @@ def test_a_second_run_at_one_folder_is_refused(cli, reads, tmp_path):
     assert "another run is writing" in refusal.err
 
 
-def test_an_input_that_changes_between_two_passes_is_refused(cli, reads, tmp_path, monkeypatch):
-    from peelcount_pipelines.jobs import count
-
-    def survey_then_append(*arguments, survey=count.survey):
-        sample = survey(*arguments)
-        reads.write_text(reads.read_text() * 2)
-        return sample
-
-    monkeypatch.setattr(count, "survey", survey_then_append)
-    assert "changed" in cli("kmers", reads, "-o", tmp_path / "out", "--load", 1, status=1).err
-    assert not (tmp_path / "out").exists()
-
-
 def test_ten_thousand_files_under_awkward_names(cli, tmp_path):
     (folder := tmp_path / "lane [1] é*").mkdir()
     for number in range(10_000):

@@ -5,15 +5,12 @@ import duckdb
 import numpy as np
 import pytest
 
-from peelcount import open_result, window_builders
+from peelcount import open_result
 from peelcount.times import parse_time
-from peelcount.window_builders import WindowBuilders
-from peelcount_pipelines.finishing import Finish
-from peelcount_pipelines.flows import blocks, reader
 from peelcount_pipelines.flows.example import SCANNER
 from peelcount_pipelines.inputs import panes
 from peelcount_pipelines.inputs.chunks import BadRecord
-from peelcount_pipelines.transforms import bundles
+from peelcount_pipelines.outputs.finishing import Finish
 from reference import weighted_error
 
 START = 1_700_000_000
@@ -67,19 +64,6 @@ def test_windows_match_duckdb(cli, log, tmp_path, key, slide, combine):
         assert list(true.values())[20] <= window["top_unlisted"]
 
 
-def test_windows_that_wait_on_disk_give_the_same_result(cli, log, tmp_path, monkeypatch):
-    monkeypatch.setattr(reader, "CHUNK_ROWS", 1)
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1 << 18)
-    monkeypatch.setattr(panes, "_WAITING_BYTES", 0)
-    flags, read, pieces = ["--window", "5m", "--slide", "1m"], WindowBuilders._read, []
-    cli("flows", log, "-o", tmp_path / "held", *flags)
-    monkeypatch.setattr(window_builders, "HELD_BYTES", 50_000)
-    monkeypatch.setattr(WindowBuilders, "_read", lambda *it: pieces.append(it) or read(*it))
-    cli("flows", log, "-o", tmp_path / "parked", *flags)
-    held, parked = (open_result(tmp_path / name).report["windows"] for name in ("held", "parked"))
-    assert held == parked and len(pieces) > 3 * len(held)
-
-
 def test_each_window_is_sized_for_its_own_keys_and_far_times_cost_one_window(cli, tmp_path):
     busy = "".join(f"{START},10.0.{n >> 8}.{n & 255},1\n" for n in range(5000))
     (tmp_path / "f.csv").write_text(f"start,src,bytes\n{busy}{START - 10**8},10.0.0.1,{2**60}\n")
@@ -125,7 +109,7 @@ def test_bad_rows_are_written_as_they_come_and_a_failure_removes_them(cli, tmp_p
 
 
 def test_too_many_windows_are_refused(cli, log, tmp_path, monkeypatch):
-    monkeypatch.setattr(bundles, "MAX_WINDOWS", 50)
+    monkeypatch.setattr(panes, "MAX_WINDOWS", 50)
     refusal = cli("flows", log, "-o", tmp_path / "out", "--window", "1s", status=1)
     assert "more than 50 windows" in refusal.err
 

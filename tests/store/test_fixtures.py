@@ -3,8 +3,9 @@
 import pytest
 
 from peelcount import Settings, Sketch, open_result
-from peelcount.flowkeys import FlowCodec
-from peelcount.hashing import HashedKeys
+from peelcount.keys.flows import FlowCodec
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.partitioning import PartitionInfo
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import FORMAT_VERSION, get
 from peelcount_pipelines.streaming.ledger import stored_state
@@ -30,6 +31,7 @@ def test_kmers_of_two_words_in_several_partitions(stored):
     assert result.query(list(true)).tolist() == list(true.values())
     assert {row["key"]: row["count"] for row in result.sample().to_pylist()} == true
     assert result.sketch().total == sum(true.values())
+    assert result.sketch().query_many(list(true)).tolist() == list(true.values())
 
 
 def test_windows_of_composite_flow_keys_with_top_lists(cli, stored, tmp_path):
@@ -52,6 +54,11 @@ def test_a_bare_sketch_with_negative_counters_takes_more(stored):
 def test_a_streams_open_window_takes_more(stored):
     folder = LocalFolder(str(stored / "follow"))
     (carried,) = stored_state(folder)["open"]
-    window = OpenWindow(Settings(top=20), get(folder, carried["saved"]), 1, 1)
+    window = OpenWindow(PartitionInfo(Settings(top=20)), get(folder, carried["saved"]))
     window.add(HashedKeys.of(FlowCodec("src").encode(["10.0.0.1"]), [4]))
-    assert [(key.lower, key.estimate) for key in window.finish().top] == [(9, 9)]
+    assert [key[1:] for key in window.finish().comparison.get().top(20)[0]] == [(9, 9)]
+
+
+def test_layers_of_different_seeds():
+    result, true = open_result(FIXTURES / "v2" / "layers"), canonical_kmers(READS, 33)
+    assert result.query(list(true)).tolist() == [2 * count for count in true.values()]

@@ -5,14 +5,14 @@ from collections import Counter
 
 import numpy as np
 
-from peelcount.hashing import HashedKeys
-from peelcount.result import open_result
-from peelcount.settings import Settings
+from peelcount.core.settings import Settings
+from peelcount.keys.hashing import HashedKeys
+from peelcount.results.result import open_result
 from peelcount.store.output import Output
 from peelcount.times import parse_time
 from peelcount_pipelines.flows.reader import FlowReader
-from peelcount_pipelines.folders import folder_at
 from peelcount_pipelines.jobs.count import CountJob
+from peelcount_pipelines.outputs.folders import folder_at
 from peelcount_pipelines.streaming.ledger import stored_state
 from peelcount_pipelines.streaming.local import Follower
 from peelcount_pipelines.streaming.options import Follow

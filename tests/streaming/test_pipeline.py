@@ -8,21 +8,22 @@ import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 
-from peelcount.hashing import HashedKeys
-from peelcount.result import open_result
+from peelcount.keys.hashing import HashedKeys
+from peelcount.keys.routing import Routing
+from peelcount.results.partitioning import PartitionInfo
+from peelcount.results.result import open_result
+from peelcount.results.writing import write_shard
 from peelcount.store.output import Output
-from peelcount.store.windows import write_shard
 from peelcount_pipelines.inputs.chunks import Chunk, InputTally
-from peelcount_pipelines.strategy import Strategy
+from peelcount_pipelines.runtime.strategy import Strategy
 from peelcount_pipelines.streaming import intake
 from peelcount_pipelines.streaming.cluster import count_and_publish, for_streaming
-from peelcount_pipelines.streaming.counting import ShardVersion
+from peelcount_pipelines.streaming.counting import BY_SHARD, ShardVersion
 from peelcount_pipelines.streaming.ledger import Ledger
 from peelcount_pipelines.streaming.open_window import OpenWindow
 from peelcount_pipelines.streaming.options import Follow
 from peelcount_pipelines.streaming.publishing import PublishStream
 from peelcount_pipelines.streaming.source import WatchFiles
-from peelcount_pipelines.transforms.bundles import BY_SHARD
 from streaming.folders import START, drop, flow_job, log, report, totals
 
 
@@ -95,9 +96,9 @@ def test_only_whole_and_newer_versions_of_a_window_are_published(tmp_path):
     output, span = Output(job.folder), (START * 10**6, (START + 60) * 10**6)
 
     def version(rows, index):
-        window = OpenWindow(job.settings, shard=(index, 2))
+        window = OpenWindow(PartitionInfo(job.settings, span, Routing.by_hash(2), index))
         window.add(HashedKeys.of(job.reader.codec.encode([f"10.0.0.{index}"] * rows)))
-        return 0, ShardVersion(span, rows, write_shard(output, span, window.finish(), job.settings))
+        return 0, ShardVersion(span, rows, write_shard(output, window.finish()))
 
     stream = Stream()
     # Version 5 comes in two steps, 2 again as after a restore, and 9 never becomes whole.

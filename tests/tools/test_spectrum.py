@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 from peelcount import open_result
-from peelcount.keys import Keys
-from peelcount.spectrum import Spectrum, _checked
+from peelcount.core.histogram import Histogram
+from peelcount.keys.batch import Keys
+from peelcount.results.spectrum import _checked
 from peelcount_pipelines.reads.example import write_example_reads
 from peelcount_pipelines.tools.distinct_kernels import NEW, NO_ROOM, SEEN, insert
 from peelcount_pipelines.tools.dump import Dump
 from peelcount_pipelines.tools.histogram import histogram_rows
+from reference import canonical_kmers
 from support import need
 from tools.exact import K, counts_of, fastq, random_reads
 
@@ -40,7 +42,7 @@ def test_a_complete_audit_gives_exact_figures(cli, small):
 
 
 def test_the_outer_buckets_take_what_lies_beyond():
-    spectrum = Spectrum(np.array([1, 4, 5, 7, 14, 900]), np.array([10, 20, 3, 4, 5, 6]))
+    spectrum = Histogram(np.array([1, 4, 5, 7, 14, 900]), np.array([10, 20, 3, 4, 5, 6]))
     assert list(histogram_rows(spectrum, 5, 12, 3)) == [(2, 30), (5, 7), (14, 11)]
     assert list(histogram_rows(spectrum, 1, 2, 1, True)) == [(0, 0), (1, 10), (2, 0), (3, 38)]
 
@@ -89,7 +91,7 @@ def test_the_counters_sharpen_a_sample_only_where_they_can(cli, tmp_path):
         found = rows_of(outcome.out)
         return sum(abs(found.get(count, 0) - true.get(count, 0)) for count in {*found, *true})
 
-    cli("kmers", reads, "-o", tmp_path / "roomy", "--load", 0.05)
+    cli("kmers", reads, "-o", tmp_path / "roomy", "--counters", "5e6")
     sharp, raw = cli("histo", tmp_path / "roomy"), cli("histo", tmp_path / "roomy", "--sample-only")
     assert "from the counters" in sharp.err
     assert 3 * distance(sharp) < distance(raw) < 0.03 * sum(true.values())
@@ -97,13 +99,13 @@ def test_the_counters_sharpen_a_sample_only_where_they_can(cli, tmp_path):
     assert int(stats[2]) == sum(count * keys for count, keys in true.items())
     assert max(true) <= int(stats[3]) <= max(true) + 2
 
-    cli("kmers", reads, "-o", tmp_path / "full", "--load", 2)
+    cli("kmers", reads, "-o", tmp_path / "full", "--counters", "1e5")
     assert cli("histo", tmp_path / "full").out == raw.out
 
 
 def test_a_band_that_the_sample_contradicts_is_the_samples():
-    implied = Spectrum(np.array([1, 2, 3, 900]), np.array([10_000.0, 5000, 5000, 1]))
-    sampled = Spectrum(np.array([1, 2]), np.array([10_100.0, 3000]))
+    implied = Histogram(np.array([1, 2, 3, 900]), np.array([10_000.0, 5000, 5000, 1]))
+    sampled = Histogram(np.array([1, 2]), np.array([10_100.0, 3000]))
     checked = _checked(implied, sampled, 10)
     assert (checked.counts.tolist(), checked.keys.tolist()) == ([1, 2, 900], [10_000, 3000, 1])
 
@@ -111,7 +113,7 @@ def test_a_band_that_the_sample_contradicts_is_the_samples():
 def test_shards_of_a_routed_run_add_up(cli, small, tmp_path):
     flags = "-k", K, "--audit", "all", "--combine", "routed", "--partitions", 3
     cli("kmers", small.file, "-o", tmp_path / "out", *flags)
-    assert len(open_result(tmp_path / "out").stored().entry["exact"]) == 3
+    assert len(list(open_result(tmp_path / "out").stored().samples())) == 3
     assert cli("histo", tmp_path / "out").out == cli("histo", small.result).out
     assert listed(cli("dump", tmp_path / "out", "-c").out) == sorted(small.counts.items())
 
@@ -154,3 +156,39 @@ def test_the_set_tells_apart_keys_whose_hashes_collide(words):
     table, fates = np.zeros((4, words), np.uint64), np.empty(7, np.uint8)
     insert(table, 2, keys.data.view(np.uint64).reshape(-1, words), np.ones(7, np.uint64), fates)
     assert fates.tolist() == [NEW, NEW, NEW, SEEN, SEEN, NO_ROOM, SEEN]
+
+
+def test_stored_exact_counts_answer_and_show_what_is_absent(cli, small, tmp_path):
+    loose = "-k", K, "--audit", "all", "--target-error", 0.3
+    assert "exact counts" in cli("kmers", small.file, "-o", tmp_path / "out", *loose).out
+    assert open_result(tmp_path / "out").report["windows"][0]["audit"]["weighted_error"] > 0.01
+    assert listed(cli("dump", tmp_path / "out", small.file, "-c").out) == sorted(
+        small.counts.items()
+    )
+    other = [("r", "".join(np.random.default_rng(5).choice(list("ACGT"), 900)), "I" * 900)]
+    (tmp_path / "other.fq").write_text(fastq([*other, *small.reads[:5]]))
+    absent = cli("dump", tmp_path / "out", tmp_path / "other.fq", "-c", "-U", 0)
+    assert listed(absent.out) == sorted(
+        (kmer, 0) for kmer in counts_of(other).keys() - small.counts
+    )
+    assert not absent.err and "name them" in cli("dump", tmp_path / "out", "-U", 0, status=2).err
+
+
+def test_the_shared_faults_of_counts(cli, shared, tmp_path):
+    reads, out = shared / "faults" / "reads", tmp_path / "out"
+    said = cli("kmers", reads / "genome_a.fa", "-o", out).out
+    asked = listed(cli("query", out, "-s", reads / "genome_b.fa").out)
+    assert 0.005 < np.mean([count > 0 for _, count in asked]) < 0.014
+    assert "False positives  0.9" in said and "every count is exact" not in said
+    cli("kmers", reads / "genome_a.fa", "-o", out, "--overwrite", "--audit", "all")
+    assert len(listed(cli("dump", out, reads / "genome_b.fa", "-c", "-U", 0).out)) == 7980
+
+    true = canonical_kmers((reads / "lane1.fa").read_text().splitlines()[1::2], 21)
+    cli("kmers", reads / "lane1.fa", "-o", out, "--overwrite", "--audit=all", "--target-error=0.2")
+    assert dict(listed(cli("query", out, "-s", reads / "lane1.fa").out)) == true
+    assert dict(listed(cli("dump", out, reads / "lane1.fa", "-c").out)) == true
+
+    for lane in ("lane1", "lane2"):
+        cli("kmers", reads / f"{lane}.fa", "-o", tmp_path / lane)
+    cli("merge", tmp_path / "lane1", tmp_path / "lane2", "-o", out, "--overwrite")
+    assert open_result(out).report["windows"][0]["total"] == 56_000

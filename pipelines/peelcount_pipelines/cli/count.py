@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from peelcount.errors import InputError, UsageError
 from peelcount_pipelines.cli.arguments import (
     add_command,
+    add_false_positives,
     add_output,
     add_threads,
     byte_size,
@@ -19,9 +20,10 @@ from peelcount_pipelines.cli.arguments import (
 )
 from peelcount_pipelines.cli.flow_options import add_flow_options, flow_reader
 from peelcount_pipelines.cli.follow import add_follow_options, follow_options, say
+from peelcount_pipelines.cli.read_options import add_read_options, kmer_reader
 
 if TYPE_CHECKING:
-    from peelcount.settings import Settings
+    from peelcount.core.settings import Settings
     from peelcount_pipelines.inputs.chunks import Reader
     from peelcount_pipelines.streaming.options import Follow
 
@@ -31,7 +33,7 @@ def register(commands: Any) -> None:
         commands,
         "kmers",
         _count_kmers,
-        "count the k-mers of FASTQ or FASTA files",
+        "count the k-mers of FASTQ, FASTA, BAM, SAM or CRAM files",
         "peelcount kmers reads_1.fastq.gz reads_2.fastq.gz -o counts -k 31",
     )
     _add_input_and_output(kmers)
@@ -65,6 +67,7 @@ def add_kmer_options(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="count a k-mer apart from its reverse complement",
     )
+    add_read_options(parser)
 
 
 def _add_input_and_output(parser: argparse.ArgumentParser) -> None:
@@ -72,7 +75,7 @@ def _add_input_and_output(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="a file, folder, glob or URL, or - for standard input",
+        help="a file, folder, glob or URL, @FILE for a list of them, or - for standard input",
     )
     add_output(parser)
 
@@ -99,14 +102,15 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
     size.add_argument(
         "--load", type=share, metavar="L", help="use a counter for each L distinct keys"
     )
-    size.add_argument("--like", metavar="OUT", help="copy a result's shape, to merge with it")
+    size.add_argument("--like", metavar="OUT", help="copy a result's shape")
 
     sketch = parser.add_argument_group("sketch and audit")
+    add_false_positives(sketch)
     sketch.add_argument(
         "--hashes",
         type=whole_number(1, 16),
         metavar="K",
-        help="counters per key (default: planned)",
+        help="counters per key (default: by the targets, or else 3)",
     )
     sketch.add_argument(
         "--update",
@@ -122,28 +126,37 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
     )
 
     running = parser.add_argument_group("running (Beam's own options are taken too)")
+    running.add_argument(
+        "--max-memory",
+        type=byte_size,
+        metavar="SIZE",
+        help="of the whole process (default: 1G, and 250M for each thread past two)",
+    )
+    running.add_argument(
+        "--temp-dir", metavar="DIR", help="for what does not fit in memory (default: TMPDIR)"
+    )
     running.add_argument("--runner", help="a Beam runner (default: embedded in this process)")
     running.add_argument(
         "--combine",
         choices=("auto", "local", "routed"),
         default="auto",
-        help="shuffle sketches (local) or keys (routed) (default: by runner)",
+        help="with a set size, sum a sketch from each bundle (local), or shuffle keys (default)",
     )
     running.add_argument(
         "--partitions",
         type=whole_number(1, 2**20),
         metavar="N",
-        help="of each window, when routed (default: by input size)",
+        help="of each window (default: by its number of keys)",
     )
     add_threads(parser)
 
 
 def _count_kmers(arguments: argparse.Namespace) -> None:
-    from peelcount.kmers import KmerCodec
-    from peelcount_pipelines.reads.reader import KmerReader
+    from peelcount.keys.kmers import KmerCodec
 
     follow = follow_options(arguments, event_time=False)
-    _count(arguments, KmerReader(KmerCodec(arguments.k, not arguments.no_canonical)), follow)
+    codec = KmerCodec(arguments.k, not arguments.no_canonical)
+    _count(arguments, kmer_reader(arguments, codec, arguments.inputs, as_text=not follow), follow)
 
 
 def _count_flows(arguments: argparse.Namespace) -> None:
@@ -155,20 +168,17 @@ def _count_flows(arguments: argparse.Namespace) -> None:
 def _count(
     arguments: argparse.Namespace, reader: Reader, follow: Follow | None, weight: str | None = None
 ) -> None:
-    from peelcount.result import Result
-    from peelcount_pipelines.folders import folder_at
+    from peelcount.results.result import Result
     from peelcount_pipelines.inputs.panes import check_windowing
     from peelcount_pipelines.jobs.count import CountJob, run_count
     from peelcount_pipelines.jobs.runners import Runner
-    from peelcount_pipelines.strategy import Strategy
+    from peelcount_pipelines.outputs.folders import folder_at
+    from peelcount_pipelines.runtime.strategy import Strategy
 
     check_windowing(arguments.window, arguments.slide)
     if arguments.debug:
         logging.basicConfig(level=logging.INFO)
-    beam_options = list(arguments.unparsed)
-    while beam_options and not beam_options[0].startswith("-"):  # Inputs named after a flag.
-        arguments.inputs.append(beam_options.pop(0))
-    runner = Runner.named(arguments.runner, beam_options)
+    runner = Runner.named(arguments.runner, arguments.unparsed)
     if arguments.like:
         runner.prepare_file_systems()
     job = CountJob(
@@ -176,12 +186,15 @@ def _count(
         folder_at(arguments.output),
         reader,
         _settings(arguments),
-        Strategy(arguments.combine, arguments.partitions, arguments.threads),
+        Strategy(
+            arguments.combine, arguments.partitions, arguments.threads, temp_dir=arguments.temp_dir
+        ),
         runner,
         overwrite=arguments.overwrite,
         window=arguments.window,
         slide=arguments.slide,
         weight=weight,
+        max_memory=arguments.max_memory,
     )
     if follow:
         from peelcount_pipelines.streaming.job import run_follow
@@ -212,8 +225,8 @@ def print_summary(report: dict[str, Any]) -> None:
 
 
 def _settings(arguments: argparse.Namespace) -> Settings:
-    from peelcount.settings import Settings
-    from peelcount_pipelines.folders import open_any
+    from peelcount.core.settings import Settings
+    from peelcount_pipelines.outputs.folders import open_any
 
     shape = {name: getattr(arguments, name) for name in ("hashes", "update", "seed")}
     shape = {name: value for name, value in shape.items() if value is not None}
@@ -233,6 +246,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
         counters=arguments.counters,
         load=arguments.load,
         like=like,
+        false_positives=arguments.false_positives,
         audit=arguments.audit,
         top=arguments.top,
         **shape,

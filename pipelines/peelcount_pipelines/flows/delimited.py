@@ -13,8 +13,8 @@ from datetime import UTC
 
 import numpy as np
 
-from peelcount.keys import Keys
-from peelcount_pipelines.flows import findings, formats, headers, steps
+from peelcount.keys.batch import Keys
+from peelcount_pipelines.flows import formats, headers, steps
 from peelcount_pipelines.flows import row_kernels as kernels
 from peelcount_pipelines.flows.blocks import PADDING, Block, scratch
 from peelcount_pipelines.flows.frame_kernels import (
@@ -34,6 +34,7 @@ from peelcount_pipelines.flows.rows import (
     start_text,
 )
 from peelcount_pipelines.flows.times import SMALL_TIMES_WARNING, UNITS_A_SECOND, Clock, settle_clock
+from peelcount_pipelines.inputs import findings
 
 _NOTED = {
     kernels.ECHOED: findings.ECHOED,

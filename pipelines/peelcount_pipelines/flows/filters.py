@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from peelcount.errors import UsageError
-from peelcount.flowkeys import FIELDS, KeyPart, is_name
+from peelcount.keys.flows import FIELDS, KeyPart, is_name
 
 
 @dataclass(frozen=True)

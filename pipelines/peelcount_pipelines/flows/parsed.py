@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from peelcount.keys import Keys
-from peelcount_pipelines.flows.findings import Findings
+from peelcount.keys.batch import Keys
+from peelcount_pipelines.inputs.findings import Findings
 
 MAX_QUOTED_TEXT = 2000
 
@@ -60,7 +60,7 @@ class Parsed:
     skipped: int = 0
     filtered: int = 0
     faults: list[Fault] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # And the signs of findings.py.
+    warnings: list[str] = field(default_factory=list)  # And the signs of `Findings`.
     findings: Findings = field(default_factory=Findings)
     lacking: dict[str, str] | None = None  # See `ColumnRoles`.
     next_parser: BlockParser | None = None  # If a header in the block changed it.

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from peelcount.errors import InputError
-from peelcount.keys import Keys
+from peelcount.keys.batch import Keys
 from peelcount.parallel import ordered_map
-from peelcount_pipelines.flows.findings import HAS_WEIGHT, SIGNS, Findings
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import BlockParser, Fault, Parsed, Unreadable
 from peelcount_pipelines.inputs.chunks import BadRecord, Chunk, InputFile, InputTally, Split
 from peelcount_pipelines.inputs.files import check_unchanged, name_of
+from peelcount_pipelines.inputs.findings import HAS_WEIGHT, SIGNS, Findings
 from peelcount_pipelines.inputs.opening import is_plain
 
 if TYPE_CHECKING:

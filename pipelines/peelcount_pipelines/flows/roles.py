@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from peelcount_pipelines.flows import counters, formats
-from peelcount_pipelines.flows.findings import Findings
 from peelcount_pipelines.flows.formats import Format, alternatives, names_in, plain
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import NoFlowLog, Unreadable
+from peelcount_pipelines.inputs.findings import Findings
 
 Choice = tuple[str, ...]
 

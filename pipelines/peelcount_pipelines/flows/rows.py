@@ -11,11 +11,12 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
-from peelcount.flowkeys import ABSENT, KeyPart, is_name
-from peelcount_pipelines.flows import findings, formats
+from peelcount.keys.flows import ABSENT, KeyPart, is_name
+from peelcount_pipelines.flows import formats
 from peelcount_pipelines.flows.parsed import Malformed, quoted, refuse_if_rounded
 from peelcount_pipelines.flows.roles import ColumnRoles
 from peelcount_pipelines.flows.times import DAY, Clock
+from peelcount_pipelines.inputs import findings
 
 MAX_WEIGHT = 2**63 - 1
 NULLS = frozenset(["", "-", "(empty)", "null", "none", "nan", "na", "n/a", "\\n"])

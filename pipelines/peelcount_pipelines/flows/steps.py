@@ -5,8 +5,8 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from peelcount.flowkeys import KeyPart
-from peelcount.flownames import PROTOCOLS, SERVICES
+from peelcount.keys.flownames import PROTOCOLS, SERVICES
+from peelcount.keys.flows import KeyPart
 from peelcount_pipelines.flows import formats
 from peelcount_pipelines.flows import row_kernels as kernels
 from peelcount_pipelines.flows.roles import ColumnRoles

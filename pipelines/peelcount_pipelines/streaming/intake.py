@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from peelcount.errors import InputError
-from peelcount_pipelines.flows.findings import Findings
 from peelcount_pipelines.inputs.chunks import COUNTS, Chunk, InputFile
 from peelcount_pipelines.inputs.files import check_unchanged, name_of
+from peelcount_pipelines.inputs.findings import Findings
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.streaming.counted import CountedFiles
 from peelcount_pipelines.streaming.event_time import SECOND, Watermark, Windowing

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from peelcount.hashing import HashedKeys, fingerprints_of
-from peelcount.kmers import KmerCodec
-from peelcount.layout import check_fits_memory, machine_memory
-from peelcount.sample import Sampler
-from peelcount.sequences import SequenceKmers
+from peelcount.audit.sample import Sampler
+from peelcount.keys.hashing import HashedKeys, fingerprints_of
+from peelcount.keys.kmers import KmerCodec
+from peelcount.keys.sequences import SequenceKmers
+from peelcount.machine import check_fits_memory, machine_memory
 from peelcount_pipelines.inputs.chunks import InputFile, Split
 from peelcount_pipelines.reads.reader import KmerReader
 from peelcount_pipelines.tools import abundance_kernels
@@ -46,13 +46,13 @@ class Normalizer:
 
     @staticmethod
     def sized_for(
-        cutoff: int, files: Sequence[InputFile], codec: KmerCodec, threads: int
+        cutoff: int, files: Sequence[InputFile], reader: KmerReader, threads: int
     ) -> Normalizer:
         """Files are read once more, to estimate their distinct k-mers. A pipe cannot be."""
         counters = PIPE_COUNTERS
         if all(file.size is not None for file in files):
             sampler = Sampler(_SAMPLE_KEYS)
-            for chunk in KmerReader(codec).read(map(Split, files), threads):
+            for chunk in reader.read(map(Split, files), threads):
                 sampler.add(HashedKeys.of(chunk.keys))
             counters = max(int(_COUNTERS_PER_KMER * sampler.sample().distinct), _LEAST_COUNTERS)
         nbytes = counters * np.min_scalar_type(cutoff).itemsize

@@ -5,15 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
 
-from peelcount.kmers import KmerCodec
+from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile, Reader, Split
 from peelcount_pipelines.inputs.feed import Feed
 from peelcount_pipelines.inputs.files import is_url, list_inputs
+from peelcount_pipelines.inputs.lists import expand_lists
 
 SPLIT_BYTES = 64 << 20
 _FILES_PER_TASK = 1000
@@ -24,11 +26,7 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 def count_chunk(chunk: Chunk) -> Chunk:
     tally = chunk.tally
-    for name, count in (
-        ("records", tally.records),
-        ("keys", len(chunk.keys)),
-        ("skipped", tally.skipped),
-    ):
+    for name, count in (("records", tally.records), ("skipped", tally.skipped)):
         Metrics.counter("peelcount", name).inc(count)
     return chunk
 
@@ -64,7 +62,7 @@ class ReadFiles(beam.PTransform):
     ) -> None:
         super().__init__()
         several = [paths] if isinstance(paths, str | os.PathLike) else paths
-        names = [os.fspath(path) for path in several]
+        names = expand_lists(os.fspath(path) for path in several)
         self._patterns = [name if is_url(name) else _anchored(name) for name in names]
         self._reader, self._split_bytes, self._exclude = reader, split_bytes, exclude
 
@@ -76,16 +74,16 @@ class ReadFiles(beam.PTransform):
                 return [[Split(file) for file in files]]
             return [[part] for part in reader.split(files[0], split_bytes)]
 
+        def read(splits: list[Split]) -> Iterator[Chunk]:
+            return (count_chunk(replace(it, codec=reader.codec)) for it in reader.read(splits))
+
         return (
             pipeline
             | "Patterns" >> beam.Create([self._patterns])
             | "List" >> beam.FlatMap(lambda p: tasks_of(list_inputs(p, exclude), split_bytes))
             | "Split" >> beam.FlatMap(split)
             | "Spread" >> beam.Reshuffle()
-            | "Read"
-            >> beam.FlatMap(lambda splits: map(count_chunk, reader.read(splits))).with_output_types(
-                Chunk
-            )
+            | "Read" >> beam.FlatMap(read).with_output_types(Chunk)
         )
 
 
@@ -107,15 +105,27 @@ class ReadFeed(beam.PTransform):
 
 
 class ReadKmers(ReadFiles):
-    """FASTQ or FASTA files -> batches of their k-mers."""
+    """FASTQ, FASTA, SAM, BAM or CRAM files -> batches of their k-mers."""
 
     def __init__(
-        self, paths: Paths, k: int = 21, canonical: bool = True, split_bytes: int = SPLIT_BYTES
+        self,
+        paths: Paths,
+        k: int = 21,
+        canonical: bool = True,
+        split_bytes: int = SPLIT_BYTES,
+        *,
+        min_quality: int | None = None,
+        reference: str | os.PathLike[str] | None = None,
     ) -> None:
+        from peelcount_pipelines.reads.quality import check_min_quality
         from peelcount_pipelines.reads.reader import KmerReader
 
+        check_min_quality(min_quality)
+        fasta = None if reference is None else os.fspath(reference)
+        fasta = fasta if fasta is None or is_url(fasta) else _anchored(fasta)
         self.codec = KmerCodec(k, canonical)
-        super().__init__(paths, KmerReader(self.codec), split_bytes)
+        reader = KmerReader(self.codec, as_text=True, min_quality=min_quality, reference=fasta)
+        super().__init__(paths, reader, split_bytes)
 
 
 class ReadFlows(ReadFiles):

@@ -1,0 +1,30 @@
+"""How the work of counting is spread, as opposed to what is counted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from peelcount.core.layout import MAX_PARTITIONS
+from peelcount.errors import UsageError
+from peelcount.shuffle.spool import Spool
+
+COMBINES = ("auto", "local", "routed")
+USUAL_GROUPS = 16
+
+
+@dataclass(frozen=True)
+class Strategy:
+    combine: str = "auto"
+    partitions: int | None = None  # Of each window. By default its number of keys decides.
+    threads: int = 1
+    groups: int = USUAL_GROUPS  # The fewest shares in which a cluster shuffles each window.
+    temp_dir: str | None = None
+    spool: Spool | None = None  # Where all runs in this process: what Beam would hold goes here.
+    on_built: Callable[[float], None] | None = None  # Told each partition's share of the work.
+
+    def __post_init__(self) -> None:
+        if self.combine not in COMBINES:
+            raise UsageError(f"combine is auto, local or routed, not {self.combine!r}")
+        if self.partitions is not None and not 1 <= self.partitions <= MAX_PARTITIONS:
+            raise UsageError(f"there are from 1 to {MAX_PARTITIONS:,} partitions")
