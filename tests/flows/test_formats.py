@@ -156,6 +156,7 @@ LOGS = {
     "ocsf": rows(OCSF + "\n"),
     "ocsf, parquet": parquet(pa.Table.from_pylist(json.loads(f"[{rows(OCSF, ',')}]"))),
     "fortigate": rows(FORTIGATE + "\n"),
+    "fortigate, after columns": rows(f"2023-11-14 22:20:00,123\tLocal7\tfw, a\t{FORTIGATE}\n"),
     "fortigate, commas": rows(FORTIGATE.replace(" ", ",") + "\r\n"),
     "fortigate, as json messages": rows(json.dumps({"message": FORTIGATE}) + "\n"),
     "cef": rows(CEF + "\n"),

@@ -74,9 +74,10 @@ def pair_parser(
     first_lines: Callable[[], Iterable[str]], options: FlowOptions
 ) -> RecordParser | None:
     """None unless a line has pairs with an address, and is no title or row of a table."""
-    syntax, lines = None, islice(first_lines(), _MOST_LINES_TRIED)
+    syntax, lines, first = None, islice(first_lines(), _MOST_LINES_TRIED), ""
     for line in lines:
-        if _starts_a_table(line, options) or (syntax := _syntax_of(line, options)):
+        first = first or line
+        if _starts_a_table(line, options) or (syntax := _syntax_of(line, first, options)):
             break
     if not syntax or any(_starts_a_table(line, options) for line in islice(lines, _TITLE_LINES)):
         return None
@@ -87,7 +88,7 @@ def _starts_a_table(line: str, options: FlowOptions) -> bool:
     return line.count("=") < _LEAST_PAIRS and headers.starts_a_table(line, options)
 
 
-def _syntax_of(line: str, options: FlowOptions) -> PairSyntax | None:
+def _syntax_of(line: str, first: str, options: FlowOptions) -> PairSyntax | None:
     if re.search(r"CEF: ?\d+\|", line):
         return PairSyntax(is_cef=True)
     if line.count("=") < _LEAST_PAIRS:
@@ -95,7 +96,10 @@ def _syntax_of(line: str, options: FlowOptions) -> PairSyntax | None:
     before_keys = Counter(re.findall(r"([ ,;|]) ?[\w.-]{1,100}=", line, re.A))
     syntax = PairSyntax(max(" ,;|", key=before_keys.__getitem__))
     for record in syntax.records(line):
-        is_a_cell = len(re.findall("[,;\t]", record.get(formats.SYSLOG_PREFIX, ""))) > 1
+        # Under a header of unknown names, the pairs are only a note in one column.
+        prefix = record.get(formats.SYSLOG_PREFIX, "")
+        has_header = not re.search(r"[=\d]", first)
+        is_a_cell = has_header and any(each in first and each in prefix for each in ",;\t")
         if len(record) > _LEAST_PAIRS and not is_a_cell and has_addresses(tuple(record), options):
             return syntax
     return None
