@@ -164,8 +164,9 @@ def _read_addresses(data: Any, marks: Any, tile: Any, step: Any, operands: Any, 
         start, stop = _first_cell(data, marks, tile[row, _MARK], column, operands, step)
         at = tile[row, _KEY_END]
         tile[row, _NOTES] |= _FILLED
-        mapped = (stop - start > 7) & (load_word(data, start) << U(8) == _MAPPED << U(8))
-        address = ipv4(data, start + 7 * mapped, stop)
+        address = ipv4(data, start, stop)
+        if address < 0 and stop - start > 7 and load_word(data, start) << U(8) == _MAPPED << U(8):
+            address = ipv4(data, start + 7, stop)
         if address >= 0:
             store_word(keys, at, swap_bytes(U(address >> dropped4 << dropped4 << 24)) | U(4))
             tile[row, _KEY_END] = at + 5
@@ -274,8 +275,9 @@ def _read_times(data: Any, marks: Any, tile: Any, step: Any, operands: Any, cloc
             continue
         start, stop = _cell(data, marks, tile[row, _MARK] + column)
         if stop - start == 10 and is_in_seconds:  # The commonest case, by a shorter way.
-            tile[row, _TIME] = time = number(data, start, start + 10) * 1_000_000
-            if (time >= earliest) & (time <= latest):
+            high, low = digits(data, start, 2), digits(data, start + 2, 8)
+            tile[row, _TIME] = time = (high * 100_000_000 + low) * 1_000_000
+            if (high | low >= 0) & (time >= earliest) & (time <= latest):
                 continue
         at = first + 1
         while stop - start < 2 and at < end and (start == stop) | (data[U(start)] == 48):
