@@ -138,6 +138,7 @@ def test_an_azure_flow_counts_once_however_many_tuples_it_has(read):
         assert read(text, key="action", weight="flows").totals == {"ALLOW": 1, "DENY": 2}
     with pytest.raises(InputError, match="line 1: src 'x'"):
         read(tuples("1,x,::1,1,2,T,I,A"))
+    assert read(tuples("", "", ""), skip_bad_records=True).tally.bad == 3
     with pytest.raises(InputError, match="breaks off"):
         read(text[:-9])
 

@@ -49,7 +49,9 @@ class TupleParser:
         counts_flows = self.rows.options.weight == "flows"
         parts = _LETTERS.split(bytes(block.buffer[: block.size]))
         parts[1::2] = [_rewritten(letters, counts_flows) for letters in parts[1::2]]
-        parsed = self.rows.parse(Block.of(b"".join(parts).replace(b",", b"\t")))
+        # With a space in it, an empty tuple is a fault and no blank line.
+        text = (b"\n" + b"".join(parts)).replace(b"\n\n", b"\n \n").replace(b"\n\n", b"\n \n")
+        parsed = self.rows.parse(Block.of(text[1:].replace(b",", b"\t")))
         lines = block.lines() if parsed.faults else []
         for fault in parsed.faults:
             fault.text = lines[fault.line][:MAX_QUOTED_TEXT]
