@@ -6,7 +6,6 @@ first alternative that it fills, so its flow does not depend on which records sh
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,13 +18,11 @@ from peelcount_pipelines.flows import field_kernels as kernels
 from peelcount_pipelines.flows.blocks import (
     PADDING,
     Block,
-    BrokenFrame,
-    Buffers,
-    record_blocks,
     scratch,
 )
 from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.formats import SYSLOG_PREFIX, Format
+from peelcount_pipelines.flows.frame_kernels import FINE, gather_records
 from peelcount_pipelines.flows.headers import Table
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import (
@@ -104,11 +101,15 @@ class Scanned:
         lists, ends = entries[::2], entries[1::2]
         if (lists[:, 2] >= kernels.ESCAPED).any() or (ends[:, 0] != kernels.TOP).any():
             return None
-        text = b"".join(self.block.buffer[start:-stop] for _, start, stop in lists.tolist())
-        with suppress(BrokenFrame):
-            blocks = record_blocks(io.BytesIO(text), Buffers(), 1)
-            return Block.of(b"".join(each.buffer[: each.size] for each in blocks))
-        return None
+        view = memoryview(self.block.buffer)
+        parts = [view[start:-stop] for _, start, stop in lists.tolist()]
+        text, size = (
+            np.frombuffer(bytearray().join([*parts, bytes(PADDING)]), np.uint8),
+            sum(map(len, parts)),
+        )
+        rows, lines = scratch("rows", 2 * size, np.uint8), scratch("origins", size, np.int64)
+        *_, written, _, verdict = gather_records(text, size, np.zeros(2, np.int64), 1, rows, lines)
+        return Block.of(rows[:written].data) if verdict == FINE else None
 
 
 def as_row(record: Record, names: Iterable[str]) -> str:
