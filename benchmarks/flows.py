@@ -1,22 +1,25 @@
-"""`peelcount flows` with its defaults in 5-minute windows, beside DuckDB's exact group-by."""
+"""`peelcount flows` with its defaults in 5-minute windows, beside DuckDB's exact group-by.
+
+Both keep what they count: DuckDB writes its groups to Parquet.
+"""
 
 import sys
 from pathlib import Path
 
-from inputs import WORK, flow_log
-from measure import PEELCOUNT, Command, Measured, compare, judge
+from inputs import WORK, flow_log, flow_log_as
+from measure import PEELCOUNT, Command, Measured, cached, compare, judge
 
-_COLUMNS = {"src": "srcaddr", "5tuple": "srcaddr, dstaddr, srcport, dstport, protocol"}
-# The groups are only counted, not stored or ranked, which favours DuckDB.
-_DUCKDB = """
-import sys, duckdb
-connection = duckdb.connect(config={"threads": 2})
-print(connection.execute(f'''
-    select count(*), sum(total) from (
-        select start // 300, {sys.argv[2]}, sum(bytes) as total
-        from read_csv(?, delim = ' ', header = true, nullstr = '-')
-        where "log-status" = 'OK' group by all)''', [sys.argv[1]]).fetchall())
-"""
+_KEYS = {"src": "srcaddr", "5tuple": "srcaddr, dstaddr, srcport, dstport, protocol"}
+_AWS = """select start // 300, {keys}, sum(bytes) from {rows} where "log-status" = 'OK'"""
+_TEXT = "read_csv('{files}', delim = ' ', header = true, nullstr = '-')"
+_QUERIES = {
+    "text": _AWS.replace("{rows}", _TEXT),
+    "gzip": _AWS.replace("{rows}", _TEXT.replace("{files}", "{files}/*.gz")),
+    "parquet": _AWS.replace("{rows}", "read_parquet('{files}')"),
+    "zeek": """select floor(ts / 300), "id.orig_h", sum(orig_ip_bytes + resp_ip_bytes)
+        from read_json('{files}', format = 'newline_delimited')""",
+}
+_DUCKDB = "import sys, duckdb; duckdb.connect(config={'threads': 2}).execute(sys.argv[1])"
 
 
 def ours(log: Path, key: str) -> Command:
@@ -24,23 +27,34 @@ def ours(log: Path, key: str) -> Command:
     return [PEELCOUNT, "flows", log, "-o", WORK / "flows", *flags]
 
 
-def beside_duckdb(title: str, log: Path, key: str, share: float) -> tuple[Measured, Measured]:
-    duckdb = [sys.executable, "-c", _DUCKDB, log, _COLUMNS[key]]
-    results = compare(title, {"peelcount": ours(log, key), "DuckDB": duckdb})
-    judge("time / DuckDB's", results["peelcount"].seconds / results["DuckDB"].seconds, share)
+def beside_duckdb(
+    title: str, log: Path, key: str = "src", form: str = "text", rounds: int = 3
+) -> tuple[Measured, Measured]:
+    groups = _QUERIES[form].format(keys=_KEYS[key], files=log)
+    query = f"copy ({groups} group by all) to '{WORK / 'groups.parquet'}'"
+    commands = {"peelcount": ours(log, key), "DuckDB": [sys.executable, "-c", _DUCKDB, query]}
+    results = compare(title, commands, rounds)
     return results["peelcount"], results["DuckDB"]
 
 
 def main() -> None:
     day = flow_log(10_000_000)
-    beside_duckdb("10 million rows of a day, by source", day, "src", 1.3)
-    mine, theirs = beside_duckdb("the same by 5-tuple", day, "5tuple", 1.0)
+    mine, theirs = beside_duckdb("10 million rows of a day, by source", day)
+    judge("time / DuckDB's", mine.seconds / theirs.seconds, 0.9)
+    mine, theirs = beside_duckdb("The same by 5-tuple", day, "5tuple")
+    judge("time / DuckDB's", mine.seconds / theirs.seconds, 0.6)
     judge("peak memory / DuckDB's", mine.peak_bytes / theirs.peak_bytes, 0.5)
-    beside_duckdb("100 million rows of a day, by source", flow_log(100_000_000), "src", 1.0)
-    month = flow_log(10_000_000, 30 * 86400)
-    commands = {key: ours(month, key) for key in _COLUMNS}
-    for key, measured in compare("10 million rows of a month", commands, rounds=1).items():
-        judge(f"peak MB by {key}", measured.peak_bytes / 1e6, 1000)
+    large = cached(flow_log(100_000_000))
+    mine, theirs = beside_duckdb("100 million rows of a day, by source", large, rounds=1)
+    judge("time / DuckDB's", mine.seconds / theirs.seconds, 0.5)
+    judge("peak MB", mine.peak_bytes / 1e6, 1000)
+    for form in ("gzip", "zeek", "parquet"):
+        title, log = f"10 million rows as {form}, by source", flow_log_as(form, day)
+        mine, theirs = beside_duckdb(title, log, form=form, rounds=2)
+        print(f"  time / DuckDB's: {mine.seconds / theirs.seconds:.2f}")
+    month = {"peelcount": ours(cached(flow_log(10_000_000, 30 * 86400)), "src")}
+    measured = compare("10 million rows of a month, in 8,640 windows", month, rounds=1)
+    judge("peak MB", measured["peelcount"].peak_bytes / 1e6, 1000)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
+from isal import igzip
 
 WORK = Path(__file__).resolve().parent.parent / "build" / "bench"
 # From Debian's ragout-examples.
@@ -130,3 +131,32 @@ def flow_log(rows: int, seconds: int = 86400, shuffled: bool = False) -> Path:
 
     name = f"flows-{rows}-{seconds}{'-shuffled' if shuffled else ''}.log"
     return _kept(name, lambda path: write_example_flows(path, rows, seconds, shuffled=shuffled))
+
+
+def flow_log_as(form: str, log: Path) -> Path:
+    """The same flows as a folder of 24 `gzip` files, as `zeek` JSON or as `parquet`."""
+    import duckdb
+
+    rows = f"""read_csv('{log}', delim = ' ', header = true, nullstr = '-')"""
+
+    def gzip_files(folder: Path) -> None:
+        folder.mkdir()
+        with log.open("rb") as file:
+            header = file.readline()
+            while lines := file.readlines(log.stat().st_size // 24 + 1):
+                text = header + b"".join(lines)
+                (folder / f"{file.tell():012}.log.gz").write_bytes(igzip.compress(text))
+
+    def zeek(path: Path) -> None:
+        columns = """
+            start + 0.25 as ts, 'C' || hex(hash(start, srcaddr, srcport)) as uid,
+            srcaddr as "id.orig_h", srcport as "id.orig_p", dstaddr as "id.resp_h",
+            dstport as "id.resp_p", if(protocol = 6, 'tcp', 'udp') as proto,
+            packets as orig_pkts, bytes as orig_ip_bytes, 0 as resp_pkts, 0 as resp_ip_bytes"""
+        flows = f"""select {columns} from {rows} where "log-status" = 'OK'"""
+        duckdb.execute(f"copy ({flows}) to '{path}' (format json)")
+
+    def parquet(path: Path) -> None:
+        duckdb.execute(f"copy (from {rows}) to '{path}' (format parquet)")
+
+    return _kept(f"{log.stem}-{form}", {"gzip": gzip_files, "zeek": zeek, "parquet": parquet}[form])

@@ -37,9 +37,13 @@ def run(command: Command) -> Measured:
 
 
 def compare(title: str, commands: dict[str, Command], rounds: int = 3) -> dict[str, Measured]:
-    """Median time and highest peak of each. An unmeasured first run compiles our kernels."""
-    print(f"\n{title} (median of {rounds})", flush=True)
-    for command in commands.values():
+    """Median time and highest peak of each.
+
+    An unmeasured first run compiles our kernels. A single round, for large inputs, has none, and
+    must follow a smaller comparison of the same kind.
+    """
+    print(f"\n{title} ({f'median of {rounds}' if rounds > 1 else 'one run'})", flush=True)
+    for command in commands.values() if rounds > 1 else ():
         if any(PEELCOUNT in str(word) for word in command):
             run(command)
     runs: dict[str, list[Measured]] = {name: [] for name in commands}
@@ -66,3 +70,11 @@ def judge(what: str, value: float, at_most: float) -> None:
 def stored_bytes(*paths: Path) -> int:
     files = [file for path in paths for file in (path.rglob("*") if path.is_dir() else [path])]
     return sum(file.stat().st_size for file in files if file.is_file())
+
+
+def cached(path: Path) -> Path:
+    """Read once, so that the first command to be timed does not pay for the disk."""
+    with path.open("rb") as file:
+        while file.read(1 << 24):
+            pass
+    return path

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
@@ -88,9 +89,8 @@ class Router:
 
     def finish(self) -> Iterator[tuple[Hashable, Routed]]:
         yield from self._gather(self._preparing.rest())
-        self._flush()
-        for packed in self._packing.rest():
-            yield from packed
+        yield from self._flush()
+        yield from chain.from_iterable(self._packing.rest())
 
     def _gather(
         self, batches: Iterator[tuple[Hashable, _Prepared]]
@@ -99,11 +99,11 @@ class Router:
             self._waiting.setdefault(window, []).append(prepared)
             self._waiting_bytes += prepared.nbytes + _BATCH_BYTES
             if self._waiting_bytes >= BLOCK_BYTES:
-                self._flush()
-                for packed in self._packing.finished():
-                    yield from packed
+                yield from self._flush()
 
-    def _flush(self) -> None:
+    def _flush(self) -> Iterator[tuple[Hashable, Routed]]:
+        """One packing at a time, since it takes several times the memory of its rows."""
+        yield from chain.from_iterable(self._packing.rest())
         waiting, self._waiting, self._waiting_bytes = self._waiting, {}, 0
         self._packing.submit(lambda: [(it, self._pack(waiting.pop(it))) for it in list(waiting)])
 
