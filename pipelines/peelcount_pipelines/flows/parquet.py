@@ -12,19 +12,19 @@ import pyarrow.parquet as pq
 
 from peelcount.errors import InputError
 from peelcount_pipelines.flows.blocks import Block
-from peelcount_pipelines.flows.columns import as_block, as_text, nested_column
-from peelcount_pipelines.flows.delimited import TextLayout
+from peelcount_pipelines.flows.columns import as_block, as_text_or_counts, nested_column
+from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import Fault, Parsed, Unreadable
-from peelcount_pipelines.flows.plan import make_plan
+from peelcount_pipelines.flows.roles import find_roles
 
 _BATCH_ROWS = 32_768
 
 
 @dataclass(frozen=True, eq=False)
-class ParquetLayout:
+class BatchParser:
     paths: list[tuple[str, ...]]
-    text: TextLayout
+    text: RowParser
 
     def parse(self, block: pa.RecordBatch) -> Parsed:
         try:
@@ -37,10 +37,10 @@ class ParquetLog:
     def __init__(self, file: BinaryIO, options: FlowOptions) -> None:
         with _damage_named():
             self._file = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-            paths = {"/".join(path): path for path in _leaves(self._file.schema_arrow)}
-        plan = make_plan(tuple(paths), options).narrowed
-        self._paths = [paths[name] for name in plan.names]
-        self.layout = ParquetLayout(self._paths, TextLayout.of_columns(plan, self._first_rows()))
+            paths = {".".join(path): path for path in _leaves(self._file.schema_arrow)}
+        roles = find_roles(tuple(paths), options).narrowed
+        self._paths = [paths[name] for name in roles.names if name] or list(paths.values())[:1]
+        self.parser = BatchParser(self._paths, RowParser.of_columns(roles, self._first_rows()))
 
     def groups(self, start: int, end: int | None) -> tuple[list[int], int]:
         """The row groups that start in a byte range, and the number of rows before them."""
@@ -79,7 +79,7 @@ def _rows(batch: pa.RecordBatch, paths: list[tuple[str, ...]]) -> Block:
     texts = []
     for path in paths:
         try:
-            texts.append(as_text(nested_column(batch, path)))
+            texts.append(as_text_or_counts(nested_column(batch, path)))
         except (pa.ArrowException, KeyError):
             raise Unreadable(
                 f"the column {'.'.join(path)!r} is not one column of text, numbers or times; name "

@@ -7,17 +7,23 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, BinaryIO
 
 from peelcount_pipelines.flows import blocks, headers
+from peelcount_pipelines.flows.azure import TupleParser
 from peelcount_pipelines.flows.blocks import Buffers
-from peelcount_pipelines.flows.cloudwatch import CloudWatchCsv
-from peelcount_pipelines.flows.delimited import TextLayout
+from peelcount_pipelines.flows.delimited import RowParser
+from peelcount_pipelines.flows.frame_kernels import TUPLES
+from peelcount_pipelines.flows.json_logs import list_level, matches_claimed
+from peelcount_pipelines.flows.messages import MessageTable, json_parser
 from peelcount_pipelines.flows.options import FlowOptions
-from peelcount_pipelines.flows.parsed import Layout, Unreadable
+from peelcount_pipelines.flows.pairs import pair_parser
+from peelcount_pipelines.flows.parsed import BlockParser, NoFlowLog, Unreadable
+from peelcount_pipelines.flows.records import RecordParser
+from peelcount_pipelines.flows.sensors import is_in_a_sensors_folder, is_other_log
 from peelcount_pipelines.inputs.chunks import InputFile, Split
 from peelcount_pipelines.inputs.opening import is_plain, open_input, open_raw
 from peelcount_pipelines.inputs.signatures import UTF8_MARK
@@ -26,45 +32,69 @@ from peelcount_pipelines.inputs.streams import InputStream
 SAMPLE_BYTES = 4 << 20
 _HEAD_BYTES = 1 << 15
 _JSON_LINE = re.compile(rb'(?:.*\n){0,3}?\s*\{\s*"')
-_JSON_LIST = re.compile(rb"\s*\[\s*[{\]]")
-_JSON_WRAPPER = re.compile(
-    rb'\s*\{\s*"(?:events|entries|records|flows|data|items|results)"\s*:\s*\[\s*[{\]]', re.I
-)
+_CONTROL = re.compile(rb"[\0-\x08]")
+_REMARKS = re.compile(rb"(?:(?:#|//|```).*\n){0,3}")
+_JSON_LIST = re.compile(rb"\s*\[\s*(?:[{\]]|\[\s*\{)")
 _ONE_OBJECT_A_LINE = re.compile(rb"\s*\{(?:.*\},?\s*\n|.*\n\s*?^\{)", re.M)
 
 
 @dataclass
-class Source:
-    """An open split. Its `layout` is None if it has no records."""
+class OpenLog:
+    """An open split. Its `parser` is None if it has no records."""
 
-    layout: Layout | None
+    parser: BlockParser | None
     blocks: Iterator[Any]
     position: Callable[[], int]  # The stored bytes consumed so far.
     lines_before: Callable[[], int] = int  # It may read the file, so only a fault asks.
     place: str = "line"
     can_split: bool = False
+    is_passed_over: bool = False
+    matched: int = 0  # See `Findings`.
 
 
 def open_split(
     split: Split, options: FlowOptions, buffers: Buffers, stack: ExitStack, threads: int = 1
-) -> Source:
+) -> OpenLog:
     """Files stay open until `stack` closes. Raises `Unreadable` if the file as a whole is."""
     stream = stack.enter_context(open_input(split.file, threads))
     head = stream.peek(_HEAD_BYTES)
     if head.startswith(b"PAR1"):
         return _parquet(split, stream, options, stack)
-    if re.search(rb"[\0-\x08]", head[:1024].partition(b"\n")[0]):
-        raise Unreadable("this is a binary file, not a flow log; export the flows as text")
     has_bare_returns = b"\r" in head[:-1] and b"\r\n" not in head and head.count(b"\n") < 2
     if has_bare_returns:
         stream = InputStream(partial(_with_line_feeds, stream), partial(_position, stream))
         head = stream.peek(_HEAD_BYTES)
-    if _JSON_LIST.match(head) or _JSON_LINE.match(head):
-        source = _json(split, stream, options, buffers, stack)
-    else:
-        source = _delimited(split, stream, options, buffers, stack)
-    source.can_split &= not has_bare_returns
-    return source
+    other_log = OpenLog(None, iter(()), partial(_position, stream), is_passed_over=True)
+    if is_other_log(split.file, head):
+        return other_log
+    try:
+        log = _text(split, stream, options, buffers, stack)
+    except NoFlowLog:
+        if is_in_a_sensors_folder(split.file):
+            return other_log
+        raise
+    log.can_split &= not has_bare_returns
+    if isinstance(log.parser, RecordParser) and (roles := log.parser.first_rows.columns):
+        log.can_split &= not roles.lacking  # No part could tell that the whole file lacks a field.
+    return log
+
+
+def _text(
+    split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
+) -> OpenLog:
+    head = stream.peek(_HEAD_BYTES)
+    line = head[:1024].partition(b"\n")[0]
+    if _CONTROL.search(line.replace(b"\0", b"", 1) if b"=" in line else line):
+        raise NoFlowLog("this is a binary file, not a flow log; export the flows as text")
+    if _JSON_LIST.match(head, _after_remarks(head)) or _JSON_LINE.match(head):
+        return _json(split, stream, options, buffers, stack)
+    if b"=" in head and (parser := pair_parser(partial(_first_texts, stream), options)):
+        return _lines(split, stream, parser, buffers, stack)
+    return _delimited(split, stream, options, buffers, stack)
+
+
+def _after_remarks(head: bytes) -> int:
+    return remarks.end() if (remarks := _REMARKS.match(head)) else 0
 
 
 def _position(stream: InputStream) -> int:
@@ -100,75 +130,74 @@ def _first_texts(stream: InputStream, start: int = 0) -> Iterator[str]:
 
 def _delimited(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
-) -> Source:
+) -> OpenLog:
     table, above = headers.find_table(_first_texts(stream), options)
     if table is None:
         if (rest := stream.peek(SAMPLE_BYTES + 1))[SAMPLE_BYTES:] or len(rest.strip()) > 1 << 16:
-            raise Unreadable("this is not a flow log in a known format; leave it out")
-        return Source(None, iter(()), partial(_position, stream))
-    layout: Layout | None = CloudWatchCsv.of_table(table, options, _first_texts(stream, above))
-    layout = layout or TextLayout.of_table(table, options, _first_texts(stream, above))
+            raise NoFlowLog("this is not a flow log in a known format; leave it out")
+        return OpenLog(None, iter(()), partial(_position, stream))
+    parser: BlockParser | None = MessageTable.of(
+        table, options, partial(_first_texts, stream, above)
+    )
+    parser = parser or RowParser.of_table(table, options, _first_texts(stream, above))
     has_quotes = b'"' in stream.peek(_HEAD_BYTES)
     header_bytes = sum(len(line) + 1 for line in islice(_first_lines(stream), above))
     separator = table.separator if table.zeek_path is None else None
-    source = _lines(split, stream, layout, buffers, stack, separator, header_bytes, above)
+    log = _lines(split, stream, parser, buffers, stack, separator, header_bytes, above)
     # A later part could not know of a new #fields line, or that it starts inside quotes.
-    source.can_split = table.zeek_path is None and not has_quotes
-    return source
+    log.can_split = table.zeek_path is None and not has_quotes
+    return log
 
 
 def _json(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
-) -> Source:
-    from peelcount_pipelines.flows.json_logs import json_layout  # Arrow takes a while to import.
-
-    head = stream.peek(_HEAD_BYTES)
-    level = 1 if _JSON_LIST.match(head) else 2 if _JSON_WRAPPER.match(head) else 0
+) -> OpenLog:
+    start = _after_remarks(stream.peek(_HEAD_BYTES))
+    head = stream.peek(_HEAD_BYTES)[start:]
+    level = list_level(head.decode(errors="replace"), options)
+    if level is None and start + len(head) == _HEAD_BYTES:
+        level = list_level(stream.peek(SAMPLE_BYTES)[start:].decode(errors="replace"), options)
+    level = int(head.lstrip().startswith(b"[")) if level is None else level
     if not level and (_ONE_OBJECT_A_LINE.match(head) or not head.lstrip().startswith(b"{")):
-        layout = json_layout(partial(_first_texts, stream), options)
-        return _lines(split, stream, layout, buffers, stack)
-    objects = blocks.object_blocks(stream, buffers, level)
-    first: list[blocks.Block] = []
+        parser = json_parser(partial(_first_texts, stream), options, False)
+        return _lines(split, stream, parser, buffers, stack)
+    above = stream.read(start).count(b"\n")
+    objects = blocks.record_blocks(stream, buffers, level)
+    log = OpenLog(None, objects, partial(_position, stream), lambda: above)
+    if level == TUPLES:
+        return replace(log, parser=TupleParser.of(options))
+    log.matched = matches_claimed(stream.peek(blocks.MAX_RECORD_BYTES)) if level > 1 else 0
     try:
-        while (block := next(objects, None)) is not None:
-            first.append(block)
-            if block.size:
-                break
+        while (block := next(objects, None)) is not None and not block.size:
+            above += block.true_lines([0])[0]  # Also for `log.lines_before`.
     except blocks.BrokenFrame as fault:
-        fault.lines += sum(block.true_lines([0])[0] for block in first)
+        fault.lines += above
         raise
-    if not first[-1].size:
-        return Source(None, iter(()), partial(_position, stream))
+    if block is None:
+        return log
     try:
-        layout = json_layout(first[-1].lines, options)
+        parser = json_parser(block.lines, options, level > 1)
     except blocks.BrokenFrame as fault:
-        before = sum(block.true_lines([0])[0] for block in first[:-1])
-        fault.lines = before + first[-1].true_lines([fault.lines])[0]
+        fault.lines = above + block.true_lines([fault.lines])[0]
         raise
-    return Source(layout, _after(first, objects), partial(_position, stream))
-
-
-def _after(first: list[blocks.Block], rest: Iterator[blocks.Block]) -> Iterator[blocks.Block]:
-    while first:
-        yield first.pop(0)
-    yield from rest
+    return replace(log, parser=parser, blocks=chain([block], objects))
 
 
 def _lines(
     split: Split,
     stream: InputStream,
-    layout: Layout,
+    parser: BlockParser,
     buffers: Buffers,
     stack: ExitStack,
     separator: str | None = None,
     header_bytes: int = 0,
     header_lines: int = 0,
-) -> Source:
+) -> OpenLog:
     if split.start == 0 and split.end is None:
         stream.read(header_bytes)
         every = blocks.line_blocks(stream, buffers, separator)
         position = partial(_position, stream)
-        return Source(layout, every, position, lambda: header_lines, can_split=True)
+        return OpenLog(parser, every, position, lambda: header_lines, can_split=True)
     raw = stack.enter_context(open_raw(split.file))
     header_bytes += len(UTF8_MARK) * (raw.read(len(UTF8_MARK)) == UTF8_MARK)
     size = split.file.size or 0
@@ -177,7 +206,7 @@ def _lines(
     part = InputStream(lambda target: raw.readinto(target[: max(0, end - raw.tell())]))  # type: ignore[attr-defined]
     some = blocks.line_blocks(part, buffers, separator, ends_file=end >= size)
     lines_before = cache(partial(_count_lines, split.file, start))
-    return Source(layout, some, lambda: raw.tell() - split.start, lines_before)
+    return OpenLog(parser, some, lambda: raw.tell() - split.start, lines_before)
 
 
 def _next_line(raw: BinaryIO, position: int) -> int:
@@ -196,7 +225,7 @@ def _count_lines(file: InputFile, end: int) -> int:
     return lines
 
 
-def _parquet(split: Split, stream: InputStream, options: FlowOptions, stack: ExitStack) -> Source:
+def _parquet(split: Split, stream: InputStream, options: FlowOptions, stack: ExitStack) -> OpenLog:
     from peelcount_pipelines.flows.parquet import ParquetLog
 
     file: Any
@@ -208,4 +237,4 @@ def _parquet(split: Split, stream: InputStream, options: FlowOptions, stack: Exi
     log = ParquetLog(file, options)
     groups, rows_before = log.groups(split.start, split.end)
     position = (lambda: 0) if can_split else partial(_position, stream)
-    return Source(log.layout, log.batches(groups), position, lambda: rows_before, "row", can_split)
+    return OpenLog(log.parser, log.batches(groups), position, lambda: rows_before, "row", can_split)
