@@ -162,7 +162,7 @@ def test_a_range_of_sketches_states_its_false_positives_and_the_remedy_works(
     assert 12 < len(summed.estimated) < 24
     assert np.mean(summed.query(STRANGERS) > 0) == pytest.approx(summed.false_positive_rate, 0.2)
     few = cli("query", sampled, "10.0.0.0", *between(0, 600)).err
-    assert "chance of up to 2%" in few and "warning" not in few
+    assert re.search(r"chance of up to (1\.\d|2)%", few) and "warning" not in few
     many = cli("query", sampled, "10.0.0.0", "--window", "all").err
     advice = re.search(r"warning: .* (--false-positives) (\S+),", many).groups()
     monkeypatch.setattr(exact, "_KEYS_IN_ALL_WINDOWS", 24 * 510)

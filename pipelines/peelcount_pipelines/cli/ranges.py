@@ -77,8 +77,6 @@ def _time(flag: str, text: str | None, zone: str) -> str | None:
 
 
 def _false_positives(summed: TimeRange, result: Result) -> str:
-    from peelcount.core.settings import MIN_TARGET
-
     rate, sketched = summed.false_positive_rate, len(summed.estimated)
     text = (
         f"an absent key reads above 0 with a chance of up to {percent(rate)}, since "
@@ -87,7 +85,7 @@ def _false_positives(summed: TimeRange, result: Result) -> str:
     )
     if rate <= _MOST_FALSE_POSITIVES:
         return text
-    each = rounded(max(_ADVISED_FALSE_POSITIVES / sketched, MIN_TARGET), 1)
+    each = rounded(_ADVISED_FALSE_POSITIVES / sketched, 1)
     unsized = "" if setting(result.report, "target_error") else " and no set size"
     return (
         f"warning: {text}; count again with --false-positives {each}{unsized}, "
