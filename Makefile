@@ -2,7 +2,7 @@ PYTHON := .venv/bin/python
 PEELCOUNT := .venv/bin/peelcount
 BENCHMARKS := kmers alignments flows library equal_memory tools combining paper
 
-.PHONY: install demo test lint test-wheel bench clean
+.PHONY: install demo test lint test-wheel bench docs clean
 
 install: .venv/installed
 
@@ -34,6 +34,9 @@ test-wheel: .venv/installed-dev
 # Needs the Debian packages that docs/performance.md names. One alone: make bench BENCHMARKS=kmers
 bench: .venv/installed-dev
 	set -e; for name in $(BENCHMARKS); do $(PYTHON) benchmarks/$$name.py; done
+
+docs: install
+	$(PYTHON) docs/commands.py > docs/commands.md
 
 clean:
 	rm -rf .venv* build demo dist

@@ -1,6 +1,7 @@
 """The docs' `sh` and `python` blocks run, page by page, and their links lead somewhere."""
 
 import re
+import runpy
 
 import pytest
 
@@ -26,6 +27,18 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_page_of_commands_is_what_the_parser_gives():
+    page = runpy.run_path(ROOT / "docs" / "commands.py")["page"]()
+    assert page == (ROOT / "docs" / "commands.md").read_text(), "run `make docs`"
+
+
+def test_everyday_flags_come_before_the_experts(cli):
+    text = cli("flows", "--help").out
+    flags = "--key", "--window", "--target-error", "--max-memory", "--counters", "--debug"
+    places = [text.index(f"\n  {flag}") for flag in flags]
+    assert max(places[:4]) < text.index("for experts") < places[4] < places[5]
 
 
 def test_every_command_has_an_example_in_its_help(cli):

@@ -8,6 +8,8 @@ from typing import Any
 
 from peelcount.machine import available_cores
 
+FOR_EXPERTS = "for experts: "
+
 
 def add_command(
     commands: Any,
@@ -24,9 +26,16 @@ def add_command(
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("--debug", action="store_true", help="show a traceback on failure")
+    expert_group(parser, "when it fails").add_argument(
+        "--debug", action="store_true", help="show a traceback"
+    )
     parser.set_defaults(handler=handler)
     return parser
+
+
+def expert_group(parser: argparse.ArgumentParser, title: str) -> Any:
+    """Flags that most runs do without. The help lists them last."""
+    return parser.add_argument_group(f"{FOR_EXPERTS}{title}")
 
 
 def whole_number(low: int, high: int) -> Callable[[str], int]:

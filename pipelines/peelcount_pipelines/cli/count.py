@@ -15,6 +15,7 @@ from peelcount_pipelines.cli.arguments import (
     add_threads,
     byte_size,
     duration,
+    expert_group,
     share,
     whole_number,
 )
@@ -89,14 +90,43 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
         metavar="N",
         help=f"list the N heaviest keys (default: {top})",
     )
-    size = parser.add_argument_group(
-        "size of each window's sketch (one of these)"
-    ).add_mutually_exclusive_group()
-    size.add_argument(
+    add_threads(parser)
+
+    accuracy = parser.add_argument_group("accuracy")
+    accuracy.add_argument(
         "--target-error", type=share, metavar="E", help="bound the weighted error (default: 0.01)"
     )
+    add_false_positives(accuracy)
+    accuracy.add_argument(
+        "--audit",
+        choices=("sample", "all", "none"),
+        default="sample",
+        help="the keys to count exactly as well; with all, queries are exact (default: sample)",
+    )
+
+    running = parser.add_argument_group("running")
+    running.add_argument(
+        "--max-memory",
+        type=byte_size,
+        metavar="SIZE",
+        help="cap the whole process's memory (default: 1G, and 250M for each thread past two)",
+    )
+    running.add_argument(
+        "--temp-dir", metavar="DIR", help="for what does not fit in memory (default: TMPDIR)"
+    )
+    running.add_argument(
+        "--runner",
+        help="a Beam runner, such as DaskRunner, whose own options are then taken too "
+        "(default: embedded in this process)",
+    )
+    _add_expert_options(parser)
+
+
+def _add_expert_options(parser: argparse.ArgumentParser) -> None:
+    sizes = expert_group(parser, "a set size, in place of --target-error")
+    size = sizes.add_mutually_exclusive_group()
     size.add_argument(
-        "--memory", type=byte_size, metavar="SIZE", help="cap its bytes, such as 500M"
+        "--memory", type=byte_size, metavar="SIZE", help="cap each window's sketch, such as 500M"
     )
     size.add_argument("--counters", type=whole_number(1, 2**50), metavar="N", help="use N counters")
     size.add_argument(
@@ -104,8 +134,7 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
     )
     size.add_argument("--like", metavar="OUT", help="copy a result's shape")
 
-    sketch = parser.add_argument_group("sketch and audit")
-    add_false_positives(sketch)
+    sketch = expert_group(parser, "building the sketch")
     sketch.add_argument(
         "--hashes",
         type=whole_number(1, 16),
@@ -119,36 +148,17 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
     )
     sketch.add_argument("--seed", type=whole_number(0, 2**32 - 1), help="of the hash (default: 0)")
     sketch.add_argument(
-        "--audit",
-        choices=("sample", "all", "none"),
-        default="sample",
-        help="the keys to count exactly as well (default: sample)",
-    )
-
-    running = parser.add_argument_group("running (Beam's own options are taken too)")
-    running.add_argument(
-        "--max-memory",
-        type=byte_size,
-        metavar="SIZE",
-        help="of the whole process (default: 1G, and 250M for each thread past two)",
-    )
-    running.add_argument(
-        "--temp-dir", metavar="DIR", help="for what does not fit in memory (default: TMPDIR)"
-    )
-    running.add_argument("--runner", help="a Beam runner (default: embedded in this process)")
-    running.add_argument(
         "--combine",
         choices=("auto", "local", "routed"),
         default="auto",
         help="with a set size, sum a sketch from each bundle (local), or shuffle keys (default)",
     )
-    running.add_argument(
+    sketch.add_argument(
         "--partitions",
         type=whole_number(1, 2**20),
         metavar="N",
         help="of each window (default: by its number of keys)",
     )
-    add_threads(parser)
 
 
 def _count_kmers(arguments: argparse.Namespace) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from peelcount_pipelines.cli.arguments import whole_number
+from peelcount_pipelines.cli.arguments import expert_group, whole_number
 from peelcount_pipelines.flows.formats import FORMATS, ROLES
 from peelcount_pipelines.flows.options import DATE_ORDERS, TIME_UNITS, WEIGHTS
 
@@ -38,7 +38,7 @@ def add_flow_options(parser: argparse.ArgumentParser) -> None:
         help="multiply each weight by the sampling rate in its record",
     )
 
-    group = parser.add_argument_group("reading the logs")
+    group = expert_group(parser, "logs that are not recognised, or have bad rows")
     group.add_argument(
         "--format",
         choices=sorted(FORMATS),

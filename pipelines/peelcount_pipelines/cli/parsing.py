@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from peelcount.errors import UsageError
+from peelcount_pipelines.cli.arguments import FOR_EXPERTS
 from peelcount_pipelines.jobs import beam_options
 
 _FLAG = re.compile(r"--?[A-Za-z]")
@@ -41,6 +42,25 @@ class CommandParser(Parser):
         super().__init__(**options)
         self.register("action", None, _StoreLast)
         self.given: dict[str, Any] = {}
+
+    def groups(self) -> list[Any]:
+        """The everyday flags first, and --debug last of all."""
+
+        def place(group: Any) -> tuple[bool, bool]:
+            return group.title.startswith(FOR_EXPERTS), group.title.endswith("fails")
+
+        return sorted(self._action_groups, key=place)
+
+    def format_help(self) -> str:
+        self._action_groups, self.usage = self.groups(), self.format_usage()
+        return super().format_help()
+
+    def format_usage(self) -> str:
+        """Only what must be given. The flags follow, one a line."""
+        needed = [it for it in self._actions if it.required or not it.option_strings]
+        formatter = self._get_formatter()
+        formatter.add_usage(None, needed, [], prefix="")
+        return f"{' '.join(formatter.format_help().split())} [flags]"
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
         self.given = {}
