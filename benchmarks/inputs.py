@@ -137,6 +137,7 @@ def flow_log_as(form: str, log: Path) -> Path:
     """The same flows as a folder of 24 `gzip` files, as `zeek` JSON or as `parquet`."""
     import duckdb
 
+    duckdb.execute("set enable_progress_bar = false")
     rows = f"""read_csv('{log}', delim = ' ', header = true, nullstr = '-')"""
 
     def gzip_files(folder: Path) -> None:

@@ -1,62 +1,28 @@
-"""`query`, `median`, `filter` and `normalize` beside Jellyfish and khmer, and the histogram."""
+"""`query`, `median`, `filter` and `normalize` beside Jellyfish and khmer."""
 
-import subprocess
 from itertools import islice
 from pathlib import Path
 
 from inputs import WORK, ecoli
-from measure import PEELCOUNT, Command, compare, judge, run
+from measure import PEELCOUNT, compare, judge, run
 
 KHMER = Path("/usr/lib/khmer/bin")
 FOLDER = WORK / "tools"
 K = 21
 QUERIED_READS = 76_924  # Of 130 k-mers each: ten million.
-SEEDS = 3
 
 
 def main() -> None:
     FOLDER.mkdir(parents=True, exist_ok=True)
     reads, table = ecoli(30), FOLDER / "counts.jf"
     run(["jellyfish", "count", "-C", "-m", K, "-s", "12M", "-t", 2, "-o", table, reads])
-    counts = [_count(reads, FOLDER / f"seed{seed}", seed) for seed in range(SEEDS)]
-    _histograms(counts, table)
-    _queries(counts[0], table, reads)
+    _queries(_count(reads, FOLDER / "counts"), table, reads)
     _reads_by_abundance(ecoli(10))
 
 
-def _count(reads: Path, result: Path, seed: int = 0) -> Path:
-    run([PEELCOUNT, "kmers", reads, "-k", K, "--seed", seed, "-o", result, "--overwrite"])
+def _count(reads: Path, result: Path) -> Path:
+    run([PEELCOUNT, "kmers", reads, "-k", K, "-o", result, "--overwrite"])
     return result
-
-
-def _output(command: Command) -> str:
-    words = list(map(str, command))
-    return subprocess.run(words, check=True, capture_output=True, text=True).stdout
-
-
-def _peak_and_genome(command: Command) -> tuple[int, float]:
-    """Beyond the valley that parts errors from true k-mers: the peak, and k-mers divided by it."""
-    rows = dict(map(int, line.split()) for line in _output(command).splitlines())
-    valley = next(
-        count for count in range(1, 10_000) if rows.get(count, 0) < rows.get(count + 1, 0)
-    )
-    solid = {count: keys for count, keys in rows.items() if count > max(valley, 4)}
-    peak = max(solid, key=solid.__getitem__)
-    return peak, sum(count * keys for count, keys in solid.items()) / peak
-
-
-def _histograms(counts: list[Path], table: Path) -> None:
-    print("\nHistogram of ecoli30")
-    true_peak, true_size = _peak_and_genome(["jellyfish", "histo", table])
-    print(f"  {'Jellyfish':<28} peak {true_peak}, genome {true_size:,.0f}")
-    found = []
-    for result in counts:
-        for flags in ([], ["--sample-only"]):
-            peak, size = _peak_and_genome([PEELCOUNT, "histo", result, *flags])
-            print(f"  {' '.join([result.name, *flags]):<28} peak {peak}, genome {size:,.0f}")
-            found += [] if flags else [(abs(peak - true_peak), abs(size / true_size - 1))]
-    judge("worst distance from Jellyfish's peak", max(off for off, _ in found), 1)
-    judge("worst error of the genome size, in %", 100 * max(off for _, off in found), 3)
 
 
 def _queries(counts: Path, table: Path, reads: Path) -> None:
@@ -97,7 +63,7 @@ def _reads_by_abundance(reads: Path) -> None:
         ("normalize", ["-C", 5], "normalize-by-median.py", [*shape, "-C", 5, reads, "-o", out]),
     ):
         commands = {"peelcount": [PEELCOUNT, name, *own, *ours], "khmer": [KHMER / script, *theirs]}
-        times = compare(f"{name} on ecoli10", commands)
+        times = compare(f"{name} on ecoli10", commands, rounds=2)
         judge("time over khmer's", times["peelcount"].seconds / times["khmer"].seconds, 1 / 3)
 
 

@@ -8,8 +8,8 @@ from peelcount_pipelines.cli.main import build_parser
 _HEAD = """# Commands
 
 This page is made from the parser by `make docs`; `peelcount COMMAND --help` says the same. Every
-command takes `--help`, and `--debug` for a traceback. The exit status is 0 on success, 1 for bad input
-or a failed run, and 2 for wrong usage.
+command takes `--debug`, for a traceback. The exit status is 0 on success, 1 for bad input or a
+failed run, and 2 for wrong usage.
 """
 
 

@@ -173,3 +173,10 @@ def test_on_real_reads_cu_has_under_half_the_regular_error(run, real_reads):
         run(*flags, it)[1]["audit"]["weighted_error"] for it in ("conservative", "regular")
     )
     assert cu < regular / 2
+
+
+def test_a_shape_serves_for_another_k(run, reads, tmp_path):
+    sizes = run(reads, "--partitions", 3)[0].layout().sizes
+    shutil.move(tmp_path / "out", tmp_path / "model")
+    result, window = run(reads, "-k", 33, "--like", tmp_path / "model")
+    assert result.layout().sizes == sizes and window["audit"]["undercounts"] == 0

@@ -195,7 +195,7 @@ def _count(
         tuple(arguments.inputs),
         folder_at(arguments.output),
         reader,
-        _settings(arguments),
+        _settings(arguments, reader),
         Strategy(
             arguments.combine, arguments.partitions, arguments.threads, temp_dir=arguments.temp_dir
         ),
@@ -234,7 +234,7 @@ def print_summary(report: dict[str, Any]) -> None:
     print(summary(report))
 
 
-def _settings(arguments: argparse.Namespace) -> Settings:
+def _settings(arguments: argparse.Namespace, reader: Reader) -> Settings:
     from peelcount.core.settings import Settings
     from peelcount_pipelines.outputs.folders import open_any
 
@@ -242,8 +242,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
     shape = {name: value for name, value in shape.items() if value is not None}
     like = None
     if arguments.like:
-        model = open_any(arguments.like)
-        like = model.layout()
+        like = open_any(arguments.like).layout().for_keys(reader.codec)
         for name, value in shape.items():
             if value != getattr(like, name):
                 raise UsageError(

@@ -144,7 +144,6 @@ class PartitionBuilder:
             return len(self._sizes)
         if settings.load:
             counters = keys / settings.load
-            check_fits_memory(int(counters))
         elif settings.memory:
             counters = min(
                 self._memory, 1024 * keys
@@ -153,6 +152,7 @@ class PartitionBuilder:
         else:
             rate = settings.false_positive_target
             counters = counters_for_false_positives(keys, rate, self._hashes)
+        check_fits_memory(0 if settings.memory else int(counters))
         return min(power_of_two(max(keys / overflow.MOST_KEYS, counters / _MOST_COUNTERS)), most)
 
     def _fitted(self, filler: Filler, split: int, splits: int) -> Filled:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from peelcount.errors import UsageError
 from peelcount.kernels.constants import MAX_HASHES, UPDATES
+from peelcount.keys.batch import KeyCodec
 from peelcount.keys.routing import Routing
 
 PARTITION_COUNTERS = 1 << 21  # Near a core's cache in narrow cells; 16 MB in the widest.
@@ -46,6 +47,12 @@ class Layout:
             if mine != theirs:
                 return f"{name} ({mine} and {theirs})"
         return None if self == other else "their partitions"
+
+    def for_keys(self, codec: KeyCodec) -> Layout:
+        """The same sizes, routed by hash if these keys do not have its minimizers."""
+        if self.routing.minimizers is None or self.routing.minimizers.codec == codec:
+            return self
+        return replace(self, routing=Routing.by_hash(len(self.sizes)))
 
     def sizes_of(self, routed: int) -> tuple[int, ...]:
         """The counters in each split of one routed partition."""

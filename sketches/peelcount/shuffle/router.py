@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -19,7 +20,7 @@ from peelcount.keys.hashing import HashedKeys
 from peelcount.keys.kmers import KmerText
 from peelcount.keys.routing import Minimizers, bins_by_hash
 from peelcount.keys.weights import WeightSum
-from peelcount.parallel import OrderedTasks
+from peelcount.parallel import OrderedTasks, spans
 from peelcount.shuffle.blocks import Block
 from peelcount.shuffle.spool import Spool
 
@@ -72,6 +73,14 @@ class _Prepared:
     nbytes: int
 
 
+def _pieces(batch: Batch) -> list[Batch]:
+    """A program's own batch may be of any size, and a block is not."""
+    if isinstance(batch, KmerText) or len(batch.keys.data) + 24 * len(batch) <= BLOCK_BYTES:
+        return [batch]
+    cuts = spans(len(batch), 2 * (len(batch.keys.data) + 24 * len(batch)) // BLOCK_BYTES)
+    return [replace(batch.slice(*cut), codec=batch.codec) for cut in cuts]
+
+
 class Router:
     """One thread gives it batches, and takes each window's blocks in the order of the input."""
 
@@ -83,9 +92,10 @@ class Router:
         self._waiting_bytes = 0
 
     def add(self, window: Hashable, batch: Batch) -> Iterator[tuple[Hashable, Routed]]:
-        brief = isinstance(batch, HashedKeys)
-        self._preparing.submit(lambda: (window, self._prepare(batch)), brief)
-        yield from self._gather(self._preparing.finished())
+        for piece in _pieces(batch):
+            prepare = partial(lambda it: (window, self._prepare(it)), piece)
+            self._preparing.submit(prepare, brief=isinstance(piece, HashedKeys))
+            yield from self._gather(self._preparing.finished())
 
     def finish(self) -> Iterator[tuple[Hashable, Routed]]:
         yield from self._gather(self._preparing.rest())

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from peelcount.core.layout import Layout
 from peelcount.core.partition import Partition, best_width
 from peelcount.core.settings import Settings
 from peelcount.core.table import BYTES_PER_ENTRY
@@ -57,6 +58,7 @@ class Filler:
 
     def fill(self, counters: int) -> Filled:
         check_fits_memory(counters)
+        Layout((counters,))  # Refuses more than a partition can hold.
         hashes, some = self._hashes, self._some_totals
         copies = hashes * self.keys / max(len(some), 1)
         partition = Partition.zeros(counters, best_width(some, counters, copies))
