@@ -1,6 +1,6 @@
 PYTHON := .venv/bin/python
 PEELCOUNT := .venv/bin/peelcount
-BENCHMARKS := kmers alignments flows library equal_memory tools combining paper
+BENCHMARKS := kmers alignments flows library equal_memory tools cluster paper
 
 .PHONY: install demo test lint test-wheel bench clean
 

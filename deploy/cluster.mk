@@ -5,7 +5,7 @@ FLINK_JAR := build/jars/$(FLINK_SERVER)-$(BEAM_VERSION).jar
 # What deploy/Dockerfile copies into the image.
 IMAGE_SOURCES := pyproject.toml constraints.txt README.md LICENSE sketches pipelines deploy
 
-.PHONY: prism flink-jar test-cluster test-flink
+.PHONY: prism flink-jar test-cluster test-namespaces test-flink
 
 prism: build/bin/prism
 
@@ -35,6 +35,10 @@ build/image/installed: $(shell find $(IMAGE_SOURCES) -type f -not -path '*/__pyc
 test-cluster: install
 	$(MAKE) -j 2 prism build/image/installed
 	$(PYTHON) -m pytest -q -n 2 --dist worksteal tests/cluster/engine
+
+# As root, with iproute2.
+test-namespaces: install
+	$(PYTHON) -m pytest -q tests/cluster/engine/namespaces.py
 
 test-flink: install flink-jar
 	PEELCOUNT_FLINK_JAR=$(abspath $(FLINK_JAR)) $(PYTHON) -m pytest -q tests/cluster/engine/test_jobs.py

@@ -3,6 +3,8 @@
 import json
 import re
 
+from peelcount import open_result
+
 
 def files_in(folder):
     files = (path for path in folder.rglob("*") if path.is_file())
@@ -17,3 +19,18 @@ def strays_among(files):
 
 def stray_files(folder):
     return strays_among(files_in(folder))
+
+
+def assert_same_counts(folder, model, keys, same_input=True):
+    there, here = open_result(folder), open_result(model)
+    there.check_files(contents=True)
+    assert not stray_files(folder)
+    assert not (folder / ".shuffle").exists()
+    assert there.report["input"] == here.report["input"] or not same_input
+    rows = zip(there.report["windows"], here.report["windows"], strict=True)
+    for index, (window, embedded) in enumerate(rows):
+        for figure in ("start", "end", "total", "distinct", "counters", "partitions"):
+            assert window[figure] == embedded[figure], figure
+        assert window["partials"] == 1
+        assert there.histogram(index).equals(here.histogram(index))
+        assert there.query(keys, index).tolist() == here.query(keys, index).tolist()

@@ -1,11 +1,14 @@
 import gzip
 import random
+from contextlib import suppress
 
 import pytest
 
+from inputs.packers import bgzf
 from peelcount.errors import InputError
 from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Split
+from peelcount_pipelines.reads import ranges
 from peelcount_pipelines.reads.limits import MAX_TITLE_BYTES
 from peelcount_pipelines.reads.reader import KmerReader
 from reads.reading import read_keys, stored
@@ -51,7 +54,15 @@ def test_fastq_is_shared_out_evenly(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "data", [WRAPPED * 9, gzip.compress(TRICKY), FASTA.decode().encode("utf-16")]
+    "data",
+    [
+        WRAPPED * 9,
+        gzip.compress(TRICKY),
+        FASTA.decode().encode("utf-16"),
+        bgzf(">a\nACGT".encode("utf-16-le")),
+        bgzf(TRICKY)[:-28],
+        bgzf(TRICKY) + gzip.compress(TRICKY),
+    ],
 )
 def test_what_cannot_be_split_is_left_whole(tmp_path, data):
     file = stored(tmp_path / "reads", data)
@@ -74,3 +85,47 @@ def test_faults_are_found_wherever_the_cut_falls(tmp_path):
     file = stored(tmp_path / "genome", b">" + b"A" * 2 * MAX_TITLE_BYTES + b"\nACGTA\n")
     with pytest.raises(InputError, match="title is longer"):
         outcome(READER.split(file, 300_000))
+
+
+def counted(splits):
+    """BGZF's ranges know only roughly how many stored bytes they have read."""
+    keys, tally = outcome(splits)
+    return keys, tally.files, tally.records, tally.bases
+
+
+@pytest.fixture
+def short_look_back(monkeypatch):
+    for name, value in (("_STEP", 8), ("MAX_TITLE_BYTES", 16), ("_LOOK_BACK", 32)):
+        monkeypatch.setattr(ranges, name, value)
+
+
+@pytest.mark.parametrize("text", [TRICKY, (FASTA + b"ACGGT" * 20) * 2], ids=["fastq", "fasta"])
+def test_bgzf_cut_at_any_byte_changes_nothing(tmp_path, text, short_look_back):
+    file = stored(tmp_path / "reads", bgzf(text[:99], 40) + bgzf(text[99:], 70))
+    whole = counted([file])
+    for cut in range(1, file.size):
+        assert counted([Split(file, 0, cut), Split(file, cut)]) == whole, cut
+    for split_bytes in (3, 50, 200):
+        splits = READER.split(file, split_bytes)
+        assert counted(splits) == whole and counted(splits[:1])[3] < whole[3] * 0.7
+
+
+@pytest.mark.parametrize("title", [b"@r", b">r"])
+def test_large_bgzf_is_shared_out(tmp_path, title):
+    bases = random.Random(3).randbytes(4_000_000).translate(b"ACGT" * 64)
+    lines = (bases[at : at + 1000] for at in range(0, len(bases), 1000))
+    tail = b"\n+\n" + b"@" * 1000 + b"\n" if title == b"@r" else b"\n"
+    file = stored(tmp_path / "reads", bgzf(b"".join(title + b"\n" + it + tail for it in lines)))
+    splits = READER.split(file, file.size // 3 + 1)
+    assert counted(splits) == counted([file])
+    assert all(counted([split])[2] > 200 for split in splits)
+
+
+def test_damage_to_bgzf_is_an_error_or_harmless_in_any_range(tmp_path, short_look_back):
+    data, whole = bgzf(TRICKY, 90), counted([stored(tmp_path / "plain", TRICKY)])
+    sizes = [at - 4 for at in range(30, len(data)) if data.startswith(b"\x1f\x8b\x08\x04", at)]
+    flipped = [data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :] for at in range(len(data))]
+    emptied = [data[:at] + bytes(4) + data[at + 4 :] for at in sizes]
+    for damaged in (*flipped, *emptied, bgzf(TRICKY[:63]) + gzip.compress(TRICKY[63:]) + bgzf(b"")):
+        with suppress(InputError):
+            assert counted(READER.split(stored(tmp_path / "reads", damaged), 100)) == whole

@@ -130,12 +130,12 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
         "--max-memory",
         type=byte_size,
         metavar="SIZE",
-        help="of the whole process (default: 1G, and 250M for each thread past two)",
+        help="of this process or each Dask worker (default: 1G, and 250M a thread past two)",
     )
     running.add_argument(
         "--temp-dir", metavar="DIR", help="for what does not fit in memory (default: TMPDIR)"
     )
-    running.add_argument("--runner", help="a Beam runner (default: embedded in this process)")
+    running.add_argument("--runner", help="such as DaskRunner (default: embedded in this process)")
     running.add_argument(
         "--combine",
         choices=("auto", "local", "routed"),
@@ -149,6 +149,7 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
         help="of each window (default: by its number of keys)",
     )
     add_threads(parser)
+    parser.set_defaults(threads=None)
 
 
 def _count_kmers(arguments: argparse.Namespace) -> None:
@@ -168,6 +169,7 @@ def _count_flows(arguments: argparse.Namespace) -> None:
 def _count(
     arguments: argparse.Namespace, reader: Reader, follow: Follow | None, weight: str | None = None
 ) -> None:
+    from peelcount.machine import available_cores
     from peelcount.results.result import Result
     from peelcount_pipelines.inputs.panes import check_windowing
     from peelcount_pipelines.jobs.count import CountJob, run_count
@@ -179,6 +181,9 @@ def _count(
     if arguments.debug:
         logging.basicConfig(level=logging.INFO)
     runner = Runner.named(arguments.runner, arguments.unparsed)
+    if follow and runner.engine == "dask":
+        raise UsageError("DaskRunner runs no streaming job; leave out --follow or --runner")
+    threads = arguments.threads or available_cores()
     if arguments.like:
         runner.prepare_file_systems()
     job = CountJob(
@@ -186,15 +191,14 @@ def _count(
         folder_at(arguments.output),
         reader,
         _settings(arguments),
-        Strategy(
-            arguments.combine, arguments.partitions, arguments.threads, temp_dir=arguments.temp_dir
-        ),
+        Strategy(arguments.combine, arguments.partitions, threads, temp_dir=arguments.temp_dir),
         runner,
         overwrite=arguments.overwrite,
         window=arguments.window,
         slide=arguments.slide,
         weight=weight,
         max_memory=arguments.max_memory,
+        threads_given=arguments.threads is not None,
     )
     if follow:
         from peelcount_pipelines.streaming.job import run_follow

@@ -16,18 +16,17 @@ from isal import igzip, igzip_lib
 
 from peelcount.errors import InputError
 from peelcount.parallel import ordered_map
+from peelcount_pipelines.inputs import bgzf
 from peelcount_pipelines.inputs.streams import InputStream, Source, source_of
 
 _DAMAGE: Any = (EOFError, OSError, igzip_lib.IsalError, lzma.LZMAError)
 _PIECE_BYTES = 1 << 18
 _XZ_MEMORY = 1 << 29  # `xz -9` needs 65 MB to read.
-_BGZF_HEADER_BYTES = 18
-_BGZF_BLOCK_BYTES = 1 << 16
 _BGZF_GROUP_BYTES = 1 << 20
 
 
 def decompressed(stream: InputStream, compression: str, name: str, threads: int) -> Source:
-    if compression == "gzip" and _bgzf_block_size(stream.peek(_BGZF_HEADER_BYTES)):
+    if compression == "gzip" and bgzf.block_size(stream.peek(bgzf.HEADER_BYTES)):
         source = source_of(_bgzf_pieces(stream, name, threads))
     elif compression == "gzip":
         source = igzip.IGzipFile(fileobj=stream, mode="rb").readinto
@@ -78,13 +77,6 @@ def _stream_pieces(stream: InputStream, start: Callable[[], Any]) -> Iterator[by
         data = decoder.unused_data
 
 
-def _bgzf_block_size(header: bytes) -> int:
-    """0 unless this is a gzip member whose first extra field gives its size."""
-    if header[:4] != b"\x1f\x8b\x08\x04" or header[12:16] != b"BC\x02\0":
-        return 0
-    return int.from_bytes(header[16:18], "little") + 1
-
-
 def _bgzf_pieces(stream: InputStream, name: str, threads: int) -> Iterator[bytes]:
     yield from ordered_map(_inflate, _bgzf_groups(stream, name), threads)
     if stream.peek(1):  # Ordinary gzip, joined on with `cat`.
@@ -96,15 +88,15 @@ def _bgzf_groups(stream: InputStream, name: str) -> Iterator[tuple[bytes, int]]:
     """Runs of whole blocks, each with the size that it claims to inflate to."""
     blocks: list[bytes] = []
     total = inflated = 0
-    while size := _bgzf_block_size(stream.peek(_BGZF_HEADER_BYTES)):
+    while size := bgzf.block_size(stream.peek(bgzf.HEADER_BYTES)):
         blocks.append(stream.read(size))
-        if len(blocks[-1]) < max(size, _BGZF_HEADER_BYTES):
+        if len(blocks[-1]) < max(size, bgzf.HEADER_BYTES):
             raise EOFError
         inflated = int.from_bytes(blocks[-1][-4:], "little")
-        if inflated > _BGZF_BLOCK_BYTES:
+        if inflated > bgzf.BLOCK_BYTES:
             raise OSError("a BGZF block is too large")
         total += inflated
-        if len(blocks) * _BGZF_BLOCK_BYTES >= _BGZF_GROUP_BYTES:
+        if len(blocks) * bgzf.BLOCK_BYTES >= _BGZF_GROUP_BYTES:
             yield b"".join(blocks), total
             blocks, total = [], 0
     if inflated and not stream.peek(1):

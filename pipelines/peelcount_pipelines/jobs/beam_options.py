@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import argparse
 import re
-import sys
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from difflib import get_close_matches
-from importlib import import_module
 from typing import Any
 
 from peelcount.errors import UsageError
-from peelcount_pipelines.runtime.beam_setup import quiet_logs
+from peelcount_pipelines.jobs.failures import warn
+from peelcount_pipelines.runtime.beam_setup import dask_runner, quiet_logs
 
 # These engines have further options, which Beam's Python does not know.
 _WITH_MORE_OPTIONS = ("flink", "portable", "spark", "dataflow")
@@ -44,7 +42,8 @@ _ONLY_FOR = {
     "PrismRunnerOptions": ("prism",),
     "SparkRunnerOptions": ("spark", "portable"),
 }
-_NOT_EMBEDDED = ("WorkerOptions", "PortableOptions", "JobServerOptions")
+_NEVER_USED = ("--dask_partition_size", "--dask_lazy_side_inputs")
+_PORTABLE_ONLY = ("WorkerOptions", "PortableOptions", "JobServerOptions")
 _DATAFLOW_ONLY = ("--region", "--temp_location", "--staging_location", "--template_location")
 _HDFS_WITH_HOST = re.compile(r"hdfs://[^/]+:\d+(/|$)")
 
@@ -88,15 +87,16 @@ def check_flags(engine: str, words: Sequence[str]) -> None:
         elif hint(flag, known) or "_" not in flag or engine not in _WITH_MORE_OPTIONS:
             raise UsageError(f"unrecognized argument: {flag}{hint(flag, known)}; see --help")
         else:
-            print(
-                f"peelcount: warning: {flag!r} is handed to the runner unchecked, which ignores "
-                "an option that it does not know",
-                file=sys.stderr,
+            warn(
+                f"{flag!r} is handed to the runner unchecked, which ignores an option that it "
+                "does not know"
             )
 
 
 def _is_used(flag: str, group: str, engine: str) -> bool:
-    if engine == "fnapi" and (group in _NOT_EMBEDDED or flag in _DATAFLOW_ONLY):
+    if engine in ("fnapi", "dask") and (group in _PORTABLE_ONLY or flag in _DATAFLOW_ONLY):
+        return False
+    if flag in _NEVER_USED:
         return False
     return engine in _ONLY_FOR.get(group, (engine,))
 
@@ -117,8 +117,7 @@ def _parsers(words: Sequence[str]) -> list[tuple[str, Any]]:
         )
 
         if any(word.startswith("--dask_") for word in words):
-            with suppress(ImportError):  # Only its runner's module defines those.
-                import_module("apache_beam.runners.dask.dask_runner")
+            dask_runner()  # Only its module defines those.
     parsers = []
     for group in PipelineOptions.__subclasses__():
         parser = _BeamArgumentParser(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-import sys
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,9 +18,10 @@ from peelcount.shuffle.grouped import partitions_for_keys
 from peelcount.shuffle.spool import Spool
 from peelcount.store.folder import Folder
 from peelcount.store.output import Output, check_writable, writing
-from peelcount_pipelines.inputs.chunks import InputFile, Reader, Split
+from peelcount_pipelines.inputs.chunks import Chunk, InputFile, Reader, Split
 from peelcount_pipelines.inputs.feed import Feed
 from peelcount_pipelines.inputs.files import is_url, list_inputs
+from peelcount_pipelines.jobs.failures import warn
 from peelcount_pipelines.jobs.memory import MemoryPlan
 from peelcount_pipelines.jobs.progress import Progress
 from peelcount_pipelines.jobs.runners import Runner
@@ -44,6 +45,7 @@ class CountJob:
     weight: str | None = None  # The name of what the weights measure.
     overwrite: bool = False
     max_memory: int | None = None
+    threads_given: bool = False  # If not, `strategy` has this machine's, which suit no other.
 
     @property
     def counts_kmers(self) -> bool:
@@ -60,18 +62,31 @@ class CountJob:
         return RunFacts(self.reader.codec, self.settings, job=job, input={"names": names[:20]})
 
 
-def build_graph(pipeline: Any, job: CountJob, finish: Finish, feed: Feed | None = None) -> None:
-    """read -> window -> count -> write. `CountKeys` has the route, the group and the branches."""
-    from peelcount_pipelines.transforms import CountKeys, WindowByTime
-    from peelcount_pipelines.transforms.read import ReadFeed, ReadFiles
+def build_graph(
+    pipeline: Any,
+    job: CountJob,
+    finish: Finish,
+    source: Feed | list[InputFile] | None = None,
+    on_read: Callable[[Chunk], None] | None = None,
+) -> None:
+    """read, window, hash and route in one row -> group and the two branches -> write."""
+    from peelcount_pipelines.transforms.count import CountRouted
+    from peelcount_pipelines.transforms.hash import Hash
+    from peelcount_pipelines.transforms.read import ReadFeed, ReadFiles, Source, Tally
+    from peelcount_pipelines.transforms.route import Route
+    from peelcount_pipelines.transforms.window import InWindows
     from peelcount_pipelines.transforms.write import Publish, WriteShards
 
-    read = ReadFeed(feed) if feed else ReadFiles(job.inputs, job.reader, exclude=job.folder.path)
-    write = WriteShards(finish.output, job.settings, job.reader.codec, job.strategy.threads)
-    chunks = pipeline | read
-    keys = chunks | WindowByTime(job.window, job.slide) if job.window else chunks
-    windows = keys | CountKeys.following(job.settings, job.strategy) | write
-    (windows, chunks) | Publish(finish)
+    if isinstance(source, Feed):
+        read: Source = ReadFeed(source)
+    else:
+        read = ReadFiles(job.inputs, job.reader, exclude=job.folder.path, listed=source)
+    shared, threads = (job.settings, job.strategy), job.strategy.threads
+    window = [InWindows(job.window, job.slide)] if job.window else []
+    steps = read.step, Tally(on_read), *window, Hash(job.settings.seed, threads)
+    routed = read.tasks(pipeline) | Route.following(*shared).after(*steps)
+    write = WriteShards(finish.output, job.settings, job.reader.codec, threads)
+    (routed | CountRouted.following(*shared) | write, routed) | Publish(finish)
 
 
 def run_count(job: CountJob) -> None:
@@ -86,9 +101,10 @@ def run_count(job: CountJob) -> None:
     files = list_inputs(job.inputs, job.folder.path)
     if job.runner.in_one_bundle:
         check_fits_memory(settings.counters or (settings.like.counters if settings.like else 0))
-        _check_temp_dir(job.strategy.temp_dir)
     elif any(file.size is None for file in files):
         raise UsageError("only the embedded runner with one worker reads a pipe; save it to a file")
+    if job.runner.engine in ("fnapi", "dask"):
+        _check_temp_dir(job.strategy.temp_dir)
     with ExitStack() as stack:
         if job.runner.waits:
             output = stack.enter_context(writing(job.folder, job.overwrite))
@@ -98,6 +114,8 @@ def run_count(job: CountJob) -> None:
         finish = Finish(output, job.facts([file.path for file in files]), bool(job.window))
         if job.runner.in_one_bundle:
             _run_here(job, files, memory, finish)
+        elif job.runner.engine == "dask":
+            _run_on_dask(job, files, finish)
         else:
             _run_on_workers(job, _groups_for(job, files), finish)
 
@@ -117,8 +135,29 @@ def _run_here(job: CountJob, files: list[InputFile], memory: MemoryPlan, finish:
         job.runner.run(lambda pipeline: build_graph(pipeline, job, finish, feed))
 
 
+def _run_on_dask(job: CountJob, files: list[InputFile], finish: Finish) -> None:
+    from peelcount_pipelines.jobs.dask_cluster import dask_cluster
+
+    runner, strategy = job.runner, job.strategy
+    with (
+        Progress(files) as progress,
+        dask_cluster(runner, strategy.threads, job.max_memory, strategy.temp_dir) as cluster,
+        cluster.spool(finish.output) as spool,
+    ):
+        cluster.check_paths(files, finish.output, spool)
+        told = cluster.reporting_to(progress, finish.output.run)
+        threads = cluster.threads_of_a_task(strategy.threads if job.threads_given else 1)
+        groups = 1 if spool else _groups_for(job, files)
+        there = replace(strategy, threads=threads, groups=groups, spool=spool, on_built=told.built)
+        job = replace(job, strategy=there)
+        cluster.runner_for(files).run(lambda it: build_graph(it, job, finish, files, told.read))
+
+
 def _run_on_workers(job: CountJob, groups: int, finish: Finish) -> None:
-    job = replace(job, strategy=replace(job.strategy, threads=1, groups=groups))
+    if job.max_memory:
+        warn("--max-memory does not bound this runner's workers; use the runner's own options")
+    threads = job.strategy.threads if job.threads_given else 1
+    job = replace(job, strategy=replace(job.strategy, threads=threads, groups=groups))
     job.runner.run(lambda pipeline: build_graph(pipeline, job, finish))
 
 
@@ -137,9 +176,8 @@ def _groups_for(job: CountJob, files: list[InputFile]) -> int:
     fixed = Partitioning.of(job.settings, job.strategy.partitions, groups).fixed
     if fixed and groups > max(16 * fixed, USUAL_GROUPS):
         # A partition's keys reach one worker together, and Beam sends at most 2 GiB at once.
-        print(
-            f"peelcount: warning: this input calls for {groups:,} partitions, and with "
-            f"{fixed:,} a worker may run out of memory; raise --partitions or the size",
-            file=sys.stderr,
+        warn(
+            f"this input calls for {groups:,} partitions, and with {fixed:,} a worker may run "
+            "out of memory; raise --partitions or the size"
         )
     return max(groups, 2) if fixed else groups

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,6 +11,8 @@ from typing import TYPE_CHECKING
 
 from peelcount.errors import UsageError
 from peelcount.machine import available_cores
+from peelcount_pipelines.jobs.failures import warn
+from peelcount_pipelines.runtime.beam_setup import dask_runner, quiet_logs
 
 if TYPE_CHECKING:
     from peelcount_pipelines.jobs.runners import Runner
@@ -94,11 +95,17 @@ def check_options(runner: Runner) -> None:
             "Dataflow's workers lack peelcount; name the image that deploy/Dockerfile builds "
             "with --sdk_container_image"
         )
+    if runner.engine == "dask":
+        with quiet_logs():
+            dask_runner()
+        if not runner.waits:
+            raise UsageError("Dask ends a job with its command, which must therefore wait for it")
+        if int(runner.value("dask_npartitions") or 1) < 1:
+            raise UsageError("--dask_npartitions is 1 or more")
     if runner.given("shutdown_sources_after_idle_ms") and runner.given("checkpointing_interval"):
-        print(
-            "peelcount: warning: --shutdown_sources_after_idle_ms runs from the job's start, not "
-            "from the last file, and checkpoints may stop after it",
-            file=sys.stderr,
+        warn(
+            "--shutdown_sources_after_idle_ms runs from the job's start, not from the last file, "
+            "and checkpoints may stop after it"
         )
     if is_on_this_machine(runner):
         if runner.given("savepoint_path"):
@@ -109,9 +116,7 @@ def check_options(runner: Runner) -> None:
                 "name a cluster with --flink_master or --job_endpoint"
             )
     elif runner.engine == "flink" and not runner.given("parallelism"):
-        print(
-            "peelcount: warning: Flink may use a single slot; give --parallelism", file=sys.stderr
-        )
+        warn("Flink may use a single slot; give --parallelism")
 
 
 @contextmanager

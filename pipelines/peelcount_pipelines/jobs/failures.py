@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from typing import TYPE_CHECKING
 
 from peelcount import errors
@@ -28,6 +29,10 @@ class JobFailed(PeelcountError):
     def __init__(self, cause: str) -> None:
         super().__init__(f"the job failed: {cause}; {_DEBUG}")
         self.cause = cause
+
+
+def warn(text: str) -> None:
+    print(f"peelcount: warning: {text}", file=sys.stderr)
 
 
 def not_started(runner: Runner, error: Exception) -> PeelcountError:

@@ -33,8 +33,11 @@ class Progress(ByReference):
             self._bars.stop()
 
     def read(self, chunk: Chunk) -> None:
-        self._read += chunk.tally.bytes_read
-        self._records += chunk.tally.records
+        self.advance(chunk.tally.bytes_read, chunk.tally.records)
+
+    def advance(self, nbytes: int, records: int) -> None:
+        self._read += nbytes
+        self._records += records
         self._show()
 
     def built(self, share: float) -> None:

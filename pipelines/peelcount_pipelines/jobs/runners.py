@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from threading import Event, Thread
@@ -13,8 +12,9 @@ from typing import Any
 from peelcount.errors import PeelcountError, UsageError
 from peelcount_pipelines.jobs.beam_options import check_flags, check_values
 from peelcount_pipelines.jobs.engines import check_options, engine_options, is_on_this_machine
-from peelcount_pipelines.jobs.failures import JobFailed, as_ours, cause_of, not_started
+from peelcount_pipelines.jobs.failures import JobFailed, as_ours, cause_of, not_started, warn
 from peelcount_pipelines.runtime.beam_setup import (
+    dask_runner,
     quiet_closed_channels,
     quiet_logs,
     shorten_sampling_period,
@@ -91,7 +91,7 @@ class Runner:
     def run(self, build: Callable[[Any], object]) -> None:
         """Runs what `build` adds to a pipeline, which must be safe to run more than once.
 
-        Flink and Dataflow retry what a lost worker was doing. Prism fails the whole job instead.
+        Dask, Flink and Dataflow retry what a lost worker was doing. Prism fails the whole job.
         """
         attempts = ATTEMPTS if self.engine in ("prism", "portable") else 1
         for attempt in range(1, attempts + 1):
@@ -102,10 +102,9 @@ class Runner:
             except JobFailed as failure:
                 if attempt == attempts:
                     raise
-                print(
-                    f"peelcount: warning: the job failed ({failure.cause}); "
-                    f"submitting it again, attempt {attempt + 1} of {attempts}",
-                    file=sys.stderr,
+                warn(
+                    f"the job failed ({failure.cause}); "
+                    f"submitting it again, attempt {attempt + 1} of {attempts}"
                 )
 
     @contextmanager
@@ -122,6 +121,8 @@ class Runner:
                 raise as_ours(error) or not_started(self, error) from error
             if self.engine == "prism" and self.waits:
                 _wait_unless_lost(result, lost)
+            elif self.engine == "dask":
+                _wait_for_dask(result)
             elif self.waits:
                 _wait_for(result, is_on_this_machine(self))
 
@@ -139,7 +140,8 @@ class Runner:
                 from peelcount_pipelines.jobs.flink import FlinkRunner
 
                 return beam.Pipeline(FlinkRunner(), PipelineOptions(options))
-            return beam.Pipeline(create_runner(self.name), PipelineOptions(options))
+            runner = dask_runner()() if self.engine == "dask" else create_runner(self.name)
+            return beam.Pipeline(runner, PipelineOptions(options))
         except (ValueError, ImportError) as error:
             raise UsageError(f"--runner {self.name}: {' '.join(str(error).split())}") from None
 
@@ -152,10 +154,9 @@ def _wait_for(result: Any, ends_with_us: bool = True) -> None:
             result.cancel()  # Or it would run on, and publish a result later.
         except Exception as error:
             if not ends_with_us:
-                print(
-                    f"peelcount: warning: the job could not be cancelled ({cause_of(error)}), and "
-                    "may run on; cancel it in the runner's console",
-                    file=sys.stderr,
+                warn(
+                    f"the job could not be cancelled ({cause_of(error)}), and may run on; "
+                    "cancel it in the runner's console"
                 )
         raise
     except Exception as error:
@@ -164,6 +165,14 @@ def _wait_for(result: Any, ends_with_us: bool = True) -> None:
         state = "CANCELLED"
     if state not in ("DONE", None):
         raise PeelcountError(f"the job ended as {state}; see the runner's log")
+
+
+def _wait_for_dask(result: Any) -> None:
+    """Beam leaves its client open, and takes a job that Dask has given up for done."""
+    with closing(result.client):
+        _wait_for(result)
+        if any(future.status != "finished" for future in result.futures):
+            raise PeelcountError("Dask's scheduler was lost, or cancelled the job; see its log")
 
 
 def _wait_unless_lost(result: Any, lost: Event) -> None:

@@ -122,4 +122,5 @@ class _Recycler:
 
 
 def _is_large_and_compressed(split: Split) -> bool:
-    return (split.file.size or 0) >= _LARGE_FILE_BYTES and compression_of(split.file) is not None
+    is_large = split == Split(split.file) and (split.file.size or 0) >= _LARGE_FILE_BYTES
+    return is_large and compression_of(split.file) is not None

@@ -7,13 +7,13 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from peelcount_pipelines.inputs.bgzf import Inflated
 from peelcount_pipelines.inputs.chunks import InputFile, InputTally, Split
 from peelcount_pipelines.inputs.files import name_of
-from peelcount_pipelines.inputs.opening import open_raw
 from peelcount_pipelines.reads.bam import BamParser
 from peelcount_pipelines.reads.parser import END_OF_RECORD, Columns, Parser
 from peelcount_pipelines.reads.quality import QualityMask
-from peelcount_pipelines.reads.ranges import Format, find_cut, splittable_format
+from peelcount_pipelines.reads.ranges import Format, find_cut, is_end, open_range, splittable_format
 from peelcount_pipelines.reads.sources import open_reads
 
 _NO_BASES = np.empty(0, np.uint8)
@@ -60,24 +60,28 @@ def _file_pieces(
 
 def _range_pieces(split: Split, kind: Format, k: int, min_quality: int | None) -> Iterator[Segment]:
     """A range of FASTA owns the k-mers that start in it, and reads on to complete the last."""
-    size = split.file.size or 0
     parser = Parser(name_of(split.file), whole_records=min_quality is not None)
     cutter = _Cutter(split.file, parser, min_quality)
-    with open_raw(split.file) as raw:
-        first, last = (find_cut(raw, kind, offset, size) for offset in (split.start, split.end))
+    with open_range(split) as (raw, start, end):
+        first, last = (find_cut(raw, kind, offset) for offset in (start, end))
         if first.offset >= last.offset:
             return
         if first.offset:
             parser.start_at(first.offset, kind == "fastq", first.mid_line)
         raw.seek(first.offset)
+        before = _stored_position(raw)
         for columns in parser.blocks(raw, last.offset - first.offset):
-            yield cutter.piece(columns, raw.tell() - first.offset)
-        if last.offset == size:
+            yield cutter.piece(columns, _stored_position(raw) - before)
+        if is_end(raw, last.offset):
             parser.finish()
             return
         parser.check_split_point(last.offset)
         if kind == "fasta":
             yield Segment(_overhang(parser, raw, k - 1), InputTally())
+
+
+def _stored_position(raw: BinaryIO) -> int:
+    return raw.stored_position if isinstance(raw, Inflated) else raw.tell()
 
 
 def _overhang(parser: Parser, raw: BinaryIO, wanted: int) -> np.ndarray:

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from peelcount.errors import UsageError
+
 
 class _OnlyOurWarnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -60,6 +62,17 @@ def file_systems() -> Any:
     if not (FileSystems._pipeline_options or RuntimeValueProvider.runtime_options):
         FileSystems.set_options(PipelineOptions([]))  # The S3 client wants some, even empty ones.
     return FileSystems
+
+
+def dask_runner() -> Any:
+    """The class, which Beam does not know by name."""
+    try:
+        import distributed  # noqa: F401  (Beam's module fails obscurely without it)
+    except ImportError:
+        raise UsageError("Dask is not installed; install peelcount[dask]") from None
+    from apache_beam.runners.dask.dask_runner import DaskRunner
+
+    return DaskRunner
 
 
 def shorten_sampling_period() -> None:

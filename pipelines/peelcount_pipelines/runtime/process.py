@@ -25,10 +25,16 @@ def tune_process() -> None:
         _defer_imports()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Unused, yet its threads would spin.
+    if sys.platform == "linux":
+        _avoid_slow_sorting()
+    tune_memory_and_threads()
+
+
+def tune_memory_and_threads() -> None:
+    """The part that also helps a worker which is running already."""
     gc.set_threshold(200_000)  # Imports make many objects and no garbage.
     sys.setswitchinterval(0.0001)  # A thread that is back from a kernel should not wait long.
     if sys.platform == "linux":
-        _avoid_slow_sorting()
         with suppress(AttributeError):
             # Reuse the memory of one batch for the next: fresh pages cost more than the kernels.
             libc = ctypes.CDLL(None)

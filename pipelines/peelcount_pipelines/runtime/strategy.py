@@ -20,7 +20,7 @@ class Strategy:
     threads: int = 1
     groups: int = USUAL_GROUPS  # The fewest shares in which a cluster shuffles each window.
     temp_dir: str | None = None
-    spool: Spool | None = None  # Where all runs in this process: what Beam would hold goes here.
+    spool: Spool | None = None  # What an engine would otherwise hold in memory goes here.
     on_built: Callable[[float], None] | None = None  # Told each partition's share of the work.
 
     def __post_init__(self) -> None:

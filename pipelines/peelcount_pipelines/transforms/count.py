@@ -22,7 +22,15 @@ class CountKeys(Stage):
     def expand(self, keys: Any) -> Any:
         shared = self.settings, self.strategy(keys.pipeline)
         batches = keys | HashKeys(self.settings, shared[1].threads)
-        partitions = batches | Route.following(*shared) | Group.following(*shared)
+        return batches | Route.following(*shared) | CountRouted.following(*shared)
+
+
+class CountRouted(Stage):
+    """What `Route` gives -> each window's audited shards."""
+
+    def expand(self, routed: Any) -> Any:
+        shared = self.settings, self.strategy(routed.pipeline)
+        partitions = routed | Group.following(*shared)
         sketches = partitions | BuildSketches.following(*shared)
         exact = partitions | CountExactly.following(*shared)
         return (sketches, exact) | CompareCounts.following(*shared)

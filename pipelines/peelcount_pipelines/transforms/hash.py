@@ -15,7 +15,7 @@ from peelcount.keys.batch import KeyBatch
 from peelcount.keys.hashing import HashedKeys
 from peelcount.keys.kmers import KmerCodec, KmerText
 from peelcount_pipelines.inputs.chunks import Chunk
-from peelcount_pipelines.transforms.stage import in_window
+from peelcount_pipelines.transforms.steps import InRow, Placed, Step, made_by
 
 _SINGLE_KEYS_PER_BATCH = 1 << 16
 _SINGLE = (str, bytes, int, np.integer)
@@ -26,27 +26,28 @@ class HashKeys(beam.PTransform):
 
     def __init__(self, settings: Settings | None = None, threads: int = 1) -> None:
         super().__init__()
-        self._seed, self._threads = (settings or Settings()).seed, threads
+        self._step = Hash((settings or Settings()).seed, threads)
 
     def expand(self, keys: Any) -> Any:
-        return keys | beam.ParDo(_HashFn(self._seed, self._threads)).with_output_types(KeyBatch)
+        batches = keys | "Hash" >> beam.ParDo(InRow(self._step)).with_output_types(KeyBatch)
+        return made_by(self._step, keys, batches)
 
 
-class _HashFn(beam.DoFn):
+class Hash(Step):
     def __init__(self, seed: int, threads: int) -> None:
         self._seed, self._threads = seed, threads
 
-    def start_bundle(self) -> None:
+    def start(self) -> None:
         self._singles: dict[Any, list[tuple[Any, int]]] = defaultdict(list)
         self._last: tuple[Chunk, HashedKeys] | None = None
 
-    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+    def add(self, window: Any, element: Any) -> Iterator[Placed]:
         keys: Any
         weights: Any
         if isinstance(element, Chunk) and element.bases is not None:
             # Most k-mers repeat, so they are hashed only once the shuffle has gathered them.
             assert isinstance(element.codec, KmerCodec)
-            yield KmerText(element.codec, element.bases)
+            yield window, KmerText(element.codec, element.bases)
             return
         if isinstance(element, Chunk):
             keys, weights = element.keys, element.weights
@@ -56,12 +57,12 @@ class _HashFn(beam.DoFn):
             keys, weights = element, None
         if not isinstance(keys, _SINGLE):
             if len(keys):
-                yield self._hashed(element, keys, weights)
+                yield window, self._hashed(element, keys, weights)
             return
         singles = self._singles[window]
         singles.append((keys, 1 if weights is None else weights))
         if len(singles) == _SINGLE_KEYS_PER_BATCH:
-            yield self._batch(self._singles.pop(window))
+            yield window, self._batch(self._singles.pop(window))
 
     def _hashed(self, element: Any, keys: Any, weights: Any) -> HashedKeys:
         """A piece of a log comes again for each sliding window that it is in."""
@@ -74,11 +75,11 @@ class _HashFn(beam.DoFn):
         )
         return batch
 
-    def finish_bundle(self) -> Iterator[Any]:
+    def finish(self) -> Iterator[Placed]:
         self._last = None
         while self._singles:
             window, singles = self._singles.popitem()
-            yield in_window(self._batch(singles), window)
+            yield window, self._batch(singles)
 
     def _batch(self, singles: list[tuple[Any, int]]) -> HashedKeys:
         keys, weights = zip(*singles, strict=True)

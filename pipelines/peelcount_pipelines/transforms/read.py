@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
+from apache_beam.options.pipeline_options import PipelineOptions
 
+from peelcount.errors import InputError
 from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile, Reader, Split
 from peelcount_pipelines.inputs.feed import Feed
 from peelcount_pipelines.inputs.files import is_url, list_inputs
 from peelcount_pipelines.inputs.lists import expand_lists
+from peelcount_pipelines.transforms.stage import TALLIES
+from peelcount_pipelines.transforms.steps import Aside, InRow, Placed, Step, made_by, on_dask
 
 SPLIT_BYTES = 64 << 20
 _FILES_PER_TASK = 1000
 _LEAST_TASKS = 16
+_LEAST_SPLIT_BYTES = 4 << 20
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -50,8 +55,73 @@ def _anchored(path: str) -> str:
     return os.path.join(os.getcwd(), path if os.path.lexists(path) else os.path.expanduser(path))
 
 
-class ReadFiles(beam.PTransform):
-    """Paths -> chunks. Workers list the files, cut them into ranges and read those."""
+def lanes_of(
+    files: list[InputFile], reader: Reader, split_bytes: int, count: int
+) -> list[list[Split]]:
+    """The input in its order, as so many runs of about one size. Some may be empty."""
+    total = sum(file.size or 0 for file in files)
+    split_bytes = min(split_bytes, max(total // (4 * count) + 1, _LEAST_SPLIT_BYTES))
+    lanes, before = [list[Split]() for _ in range(count)], 0
+    for file in files:
+        for split in reader.split(file, split_bytes):
+            middle = before + (split.start + (split.end or file.size or 0)) // 2
+            lanes[middle * count // (total + 1)].append(split)
+        before += file.size or 0
+    return lanes
+
+
+class _Read(Step):
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+
+    def add(self, window: Any, splits: list[Split]) -> Iterator[Placed]:
+        reader = self._reader
+        try:
+            for chunk in reader.read(splits):
+                yield window, count_chunk(replace(chunk, codec=reader.codec))
+        except InputError:
+            # Only from a file's start can its first bad record be found, and given its number.
+            if any(split.start or split.end for split in splits):
+                for _ in reader.read(map(Split, dict.fromkeys(split.file for split in splits))):
+                    pass
+            raise
+
+
+class _Claim(Step):
+    def add(self, window: Any, token: str) -> Iterator[Placed]:
+        with closing(Feed.claim(token)) as chunks:
+            yield from ((window, count_chunk(chunk)) for chunk in chunks)
+
+
+class Tally(Step):
+    """Lets chunks pass, and sets aside for `Publish` what they tell of the input."""
+
+    def __init__(self, on_read: Callable[[Chunk], None] | None) -> None:
+        self._on_read = on_read
+
+    def add(self, window: Any, chunk: Chunk) -> Iterator[Placed]:
+        if self._on_read:
+            self._on_read(chunk)
+        yield from (Aside((window, (TALLIES, it))) for it in (chunk.tally, *chunk.bad_records))
+        yield window, chunk
+
+
+class Source(beam.PTransform):
+    """Chunks, which `step` reads for each element of `tasks`."""
+
+    step: Step
+
+    def tasks(self, pipeline: Any) -> Any:
+        raise NotImplementedError
+
+    def expand(self, pipeline: Any) -> Any:
+        tasks = self.tasks(pipeline)
+        chunks = tasks | "Read" >> beam.ParDo(InRow(self.step)).with_output_types(Chunk)
+        return made_by(self.step, tasks, chunks)
+
+
+class ReadFiles(Source):
+    """Paths -> chunks. The files are listed and cut into ranges, which workers read."""
 
     def __init__(
         self,
@@ -59,23 +129,26 @@ class ReadFiles(beam.PTransform):
         reader: Reader,
         split_bytes: int = SPLIT_BYTES,
         exclude: str | None = None,
+        listed: list[InputFile] | None = None,
     ) -> None:
         super().__init__()
         several = [paths] if isinstance(paths, str | os.PathLike) else paths
         names = expand_lists(os.fspath(path) for path in several)
         self._patterns = [name if is_url(name) else _anchored(name) for name in names]
         self._reader, self._split_bytes, self._exclude = reader, split_bytes, exclude
+        self._listed, self.step = listed, _Read(reader)
 
-    def expand(self, pipeline: Any) -> Any:
+    def tasks(self, pipeline: Any) -> Any:
         reader, split_bytes, exclude = self._reader, self._split_bytes, self._exclude
+        if on_dask(pipeline):  # A job there is never wider than the collection that it starts from.
+            files = self._listed or list_inputs(self._patterns, exclude)
+            count = _dask_partitions(pipeline.options) or _LEAST_TASKS
+            return pipeline | "Ranges" >> beam.Create(lanes_of(files, reader, split_bytes, count))
 
-        def split(files: list[InputFile]) -> Iterable[list[Split]]:
+        def split(files: list[InputFile]) -> list[list[Split]]:
             if len(files) > 1:
                 return [[Split(file) for file in files]]
             return [[part] for part in reader.split(files[0], split_bytes)]
-
-        def read(splits: list[Split]) -> Iterator[Chunk]:
-            return (count_chunk(replace(it, codec=reader.codec)) for it in reader.read(splits))
 
         return (
             pipeline
@@ -83,25 +156,24 @@ class ReadFiles(beam.PTransform):
             | "List" >> beam.FlatMap(lambda p: tasks_of(list_inputs(p, exclude), split_bytes))
             | "Split" >> beam.FlatMap(split)
             | "Spread" >> beam.Reshuffle()
-            | "Read" >> beam.FlatMap(read).with_output_types(Chunk)
         )
 
 
-class ReadFeed(beam.PTransform):
+def _dask_partitions(options: PipelineOptions) -> int | None:
+    from apache_beam.runners.dask.dask_runner import DaskOptions
+
+    return options.view_as(DaskOptions).npartitions  # type: ignore[no-any-return]
+
+
+class ReadFeed(Source):
     """The chunks of a feed in this very process, all in one bundle."""
 
     def __init__(self, feed: Feed) -> None:
         super().__init__()
-        self._token = feed.token
+        self._token, self.step = feed.token, _Claim()
 
-    def expand(self, pipeline: Any) -> Any:
-        token = self._token
-
-        def read(_: bytes) -> Iterator[Chunk]:
-            with closing(Feed.claim(token)) as chunks:
-                yield from map(count_chunk, chunks)
-
-        return pipeline | beam.Impulse() | "Read" >> beam.FlatMap(read).with_output_types(Chunk)
+    def tasks(self, pipeline: Any) -> Any:
+        return pipeline | "Feed" >> beam.Create([self._token], reshuffle=False)
 
 
 class ReadKmers(ReadFiles):

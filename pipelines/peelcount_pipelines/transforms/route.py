@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
 from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 
+from peelcount.errors import UsageError
 from peelcount.results.partitioning import Partitioning, PartitionTask
 from peelcount.shuffle.router import Routed, Router
+from peelcount.shuffle.spool import SharedSpool
 from peelcount.store.stored import Span
 from peelcount_pipelines.inputs.panes import check_window_count
 from peelcount_pipelines.runtime.strategy import Strategy
-from peelcount_pipelines.transforms.stage import KEYED, Key, Stage, in_window, key_of, span_in
+from peelcount_pipelines.transforms.stage import KEYED, TALLIES, Key, Stage, key_of, span_in
+from peelcount_pipelines.transforms.steps import InRow, Placed, Step, on_dask, steps_before
 
 _LOCAL_BYTES = 256 << 20  # With `local`, a bundle makes a sketch of each so many bytes of keys.
 
@@ -26,7 +29,7 @@ def span_of(window: Any) -> Span:
 
 class _Routing(Stage):
     def partitioning(self, pipeline: Any) -> Partitioning:
-        """References into a spool need no spreading, so there a window is one group."""
+        """References into a spool are small, so with one a window is one group."""
         strategy = self.strategy(pipeline)
         groups = 1 if strategy.spool else strategy.groups
         return Partitioning.of(self.settings, strategy.partitions, groups, strategy.temp_dir)
@@ -40,47 +43,77 @@ class _Routing(Stage):
 class Route(_Routing):
     """Batches -> (window and group, packed keys), in the global window."""
 
-    def expand(self, batches: Any) -> Any:
-        pipeline = batches.pipeline
-        route = _RouteFn(
+    _before: tuple[Step, ...] = ()
+
+    def after(self, *steps: Step) -> Self:
+        """Take what these steps make batches of, and run them in one row with the packing."""
+        self._before = steps
+        return self
+
+    def expand(self, source: Any) -> Any:
+        pipeline, before = source.pipeline, self._before
+        pack = _Pack(
             self.partitioning(pipeline), self.strategy(pipeline), self.stays_local(pipeline)
         )
-        packed = batches | "Pack" >> beam.ParDo(route).with_output_types(tuple[int, Any])
-        if (
-            batches.windowing.windowfn.is_merging()
-        ):  # Only a grouping gives such windows their ends.
-            packed = (
-                packed
-                | "MergeWindows" >> beam.GroupByKey()
-                | "Ungroup" >> beam.FlatMapTuple(lambda group, them: [(group, it) for it in them])
+        if on_dask(pipeline) and not before:  # It never runs the transforms that this passes by.
+            source, before = steps_before(source)
+        if isinstance(source.windowing.windowfn, GlobalWindows):
+            row = beam.ParDo(InRow(*before, pack, _WindowIntoKey()))
+            return (
+                source | "Pack" >> row.with_output_types(KEYED) | beam.WindowInto(GlobalWindows())
             )
+        if on_dask(pipeline):
+            raise UsageError(
+                "DaskRunner forgets Beam's windows; put WindowByTime right before the counting, "
+                "or use another runner"
+            )
+        packed = source | "Pack" >> beam.ParDo(InRow(pack)).with_output_types(tuple[int, Any])
+        if source.windowing.windowfn.is_merging():  # Only a grouping gives such windows their ends.
+            packed = packed | "MergeWindows" >> _Regroup()
 
         def add_window(share: Any, window: Any = beam.DoFn.WindowParam) -> Any:
-            return key_of(span_of(window), share[0]), share[1]
+            return _keyed(window, *share)
 
         keyed = packed | "AddWindow" >> beam.Map(add_window).with_output_types(KEYED)
         return keyed | beam.WindowInto(GlobalWindows())
 
 
-class _RouteFn(beam.DoFn):
+def _keyed(window: Any, group: int, share: Routed) -> tuple[Key, Routed]:
+    return key_of(span_of(window), group), share
+
+
+class _WindowIntoKey(Step):
+    def add(self, window: Any, share: tuple[int, Routed]) -> Iterator[Placed]:
+        yield GlobalWindow(), _keyed(window, *share)
+
+
+class _Regroup(beam.PTransform):
+    """The same pairs, after a shuffle. Beam's `Reshuffle` does nothing on Dask."""
+
+    def expand(self, pairs: Any) -> Any:
+        ungroup = beam.FlatMapTuple(lambda key, values: [(key, it) for it in values])
+        return pairs | beam.GroupByKey() | "Ungroup" >> ungroup
+
+
+class _Pack(Step):
     def __init__(self, partitioning: Partitioning, strategy: Strategy, local: bool) -> None:
         self._partitioning, self._strategy = partitioning, strategy
         self._most_held = _LOCAL_BYTES if local else 0
 
-    def start_bundle(self) -> None:
+    def start(self) -> None:
         strategy = self._strategy
         self._router = Router(self._partitioning.rules, strategy.threads, strategy.spool)
         self._held: dict[Any, Routed] = {}
         self._held_bytes, self._windows = 0, set[Any]()
 
-    def process(self, batch: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+    def add(self, window: Any, batch: Any) -> Iterator[Placed]:
         self._windows.add(window)
         check_window_count(len(self._windows))
         self._hold(self._router.add(window, batch))
         if self._held_bytes > self._most_held and not self._strategy.spool:
             yield from self._release()
 
-    def finish_bundle(self) -> Iterator[Any]:
+    def finish(self) -> Iterator[Placed]:
         self._hold(self._router.finish())
         yield from self._release()
 
@@ -91,11 +124,11 @@ class _RouteFn(beam.DoFn):
                 self._held.setdefault(window, Routed()).add(routed)
                 self._held_bytes += sum(block.payload.size for block in routed.blocks)
 
-    def _release(self) -> Iterator[Any]:
+    def _release(self) -> Iterator[Placed]:
         held, self._held, self._held_bytes = self._held, {}, 0
         for window, routed in held.items():
             routed.windows = len(self._windows)
-            yield from (in_window(share, window) for share in self._partitioning.cut(routed))
+            yield from ((window, share) for share in self._partitioning.cut(routed))
 
 
 class Group(_Routing):
@@ -111,11 +144,20 @@ class Group(_Routing):
             for task in partitioning.divide(span_in(key), key[2], whole):
                 yield replace(task, info=replace(task.info, total=None)) if local else task
 
+        def keyed(task: PartitionTask) -> tuple[Key, PartitionTask]:
+            return key_of(task.info.span, task.info.index), task
+
+        shares = routed | "Keys" >> beam.Filter(lambda it: it[0] != TALLIES)
         if local:
-            grouped = routed | "InBundle" >> beam.MapTuple(lambda key, share: (key, [share]))
+            grouped = shares | "InBundle" >> beam.MapTuple(lambda key, share: (key, [share]))
         else:
-            grouped = routed | "Shuffle" >> beam.GroupByKey()
-        return grouped | "Divide" >> beam.FlatMapTuple(divide).with_output_types(PartitionTask)
+            grouped = shares | "Shuffle" >> beam.GroupByKey()
+        tasks = grouped | "Divide" >> beam.FlatMapTuple(divide).with_output_types(PartitionTask)
+        if local or not isinstance(self.strategy(routed.pipeline).spool, SharedSpool):
+            return tasks
+        # One worker has divided the whole window, from references alone. All must build it.
+        dealt = tasks | "ByNumber" >> beam.Map(keyed) | "Deal" >> _Regroup()
+        return dealt | "Tasks" >> beam.Map(lambda it: it[1]).with_output_types(PartitionTask)
 
 
 class Branch(Stage):

@@ -12,7 +12,6 @@ from weakref import WeakKeyDictionary
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.windowed_value import WindowedValue
 
 from peelcount.core.settings import Settings
 from peelcount.parallel import OrderedTasks
@@ -24,6 +23,7 @@ from peelcount_pipelines.runtime.strategy import Strategy
 # time is quadratic in one key's windows, and some runners drop them.
 Key = tuple[int, int, int]
 KEYED = tuple[Key, Any]  # One type for all that is shuffled: Flink cannot flatten different coders.
+TALLIES: Key = (0, 0, -1)  # Of what tells of the input, and is no key to count.
 
 _SPOOL_BYTES = 256 << 20
 _spools: WeakKeyDictionary[Any, Spool] = WeakKeyDictionary()
@@ -35,10 +35,6 @@ def key_of(span: Span, number: int | None = None) -> Key:
 
 def span_in(key: Key) -> Span:
     return None if key[0] == key[1] else key[:2]
-
-
-def in_window(value: Any, window: Any) -> WindowedValue:
-    return WindowedValue(value, window.max_timestamp(), (window,))
 
 
 class Stage(beam.PTransform):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -12,12 +12,14 @@ from apache_beam.transforms.window import (
     GlobalWindow,
     SlidingWindows,
     TimestampedValue,
+    WindowFn,
 )
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from peelcount_pipelines.inputs.chunks import Chunk
 from peelcount_pipelines.inputs.panes import PaneCutter, check_windowing
+from peelcount_pipelines.transforms.steps import Placed, Step, made_by
 
 
 class WindowByTime(beam.PTransform):
@@ -25,19 +27,41 @@ class WindowByTime(beam.PTransform):
 
     def __init__(self, size: int, slide: int | None = None) -> None:
         super().__init__()
-        check_windowing(size, slide)
-        self._size, self._slide = size, slide or size
+        self._step = InWindows(size, slide)
 
     def expand(self, chunks: Any) -> Any:
-        size, slide = self._size, self._slide
-        return (
+        windowed = (
             chunks
-            | "Cut" >> beam.ParDo(_CutFn(math.gcd(size, slide))).with_output_types(Chunk)
-            | beam.WindowInto(FixedWindows(size) if size == slide else SlidingWindows(size, slide))
+            | "Cut" >> beam.ParDo(_CutFn(self._step.pane_seconds)).with_output_types(Chunk)
+            | beam.WindowInto(self._step.windows)
         )
+        return made_by(self._step, chunks, windowed)
+
+
+class InWindows(Step):
+    def __init__(self, size: int, slide: int | None) -> None:
+        check_windowing(size, slide)
+        self.pane_seconds = math.gcd(size, slide or size)
+        self.windows = FixedWindows(size) if slide in (None, size) else SlidingWindows(size, slide)
+
+    def start(self) -> None:
+        self._cutter = PaneCutter(self.pane_seconds)
+
+    def add(self, window: Any, chunk: Chunk) -> Iterator[Placed]:
+        return self._placed(self._cutter.add(chunk))
+
+    def finish(self) -> Iterator[Placed]:
+        return self._placed(self._cutter.flush())
+
+    def _placed(self, panes: Iterable[tuple[int, Chunk]]) -> Iterator[Placed]:
+        for start, piece in panes:
+            for window in self.windows.assign(WindowFn.AssignContext(Timestamp(start))):
+                yield window, piece
 
 
 class _CutFn(beam.DoFn):
+    """Only Beam's `WindowInto` may give a collection new windows, and it goes by timestamps."""
+
     def __init__(self, seconds: int) -> None:
         self._seconds = seconds
 

@@ -19,7 +19,7 @@ from peelcount.store.output import Output, check_writable
 from peelcount_pipelines.inputs.chunks import InputTally
 from peelcount_pipelines.outputs.finishing import CountedWindow, Finish
 from peelcount_pipelines.outputs.folders import folder_at
-from peelcount_pipelines.transforms.stage import KEYED, key_of, map_in_threads
+from peelcount_pipelines.transforms.stage import KEYED, TALLIES, key_of, map_in_threads
 
 
 class WriteShards(beam.PTransform):
@@ -60,22 +60,23 @@ class WriteShards(beam.PTransform):
 
 
 class Publish(beam.PTransform):
-    """(written windows, the chunks that were read, if any) -> the finished result."""
+    """(written windows, what `Route` gave if it has tallies) -> the finished result."""
 
     def __init__(self, finish: Finish) -> None:
         super().__init__()
         self._finish = finish
 
     def expand(self, inputs: Any) -> Any:
-        windows, *chunks = inputs
+        windows, *routed = inputs
         finish = self._finish
+        # Something must reach the last step even if no window does.
+        begin = windows.pipeline | beam.Create([InputTally()], reshuffle=False)
         facts = [
-            # Something must reach the last step even if no window does.
-            windows.pipeline | beam.Impulse() | "Begin" >> _gathered(lambda _: [InputTally()]),
+            begin | "Begin" >> _gathered(lambda it: [it]),
             windows | "Windows" >> _gathered(lambda it: [it]),
             *(
-                read | "Tallies" >> _gathered(lambda it: [it.tally, *it.bad_records])
-                for read in chunks
+                pairs | "Tallies" >> _gathered(lambda it: [it[1]] * (it[0] == TALLIES))
+                for pairs in routed
             ),
         ]
         return (

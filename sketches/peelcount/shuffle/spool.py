@@ -1,6 +1,7 @@
 """Bytes that wait between two steps: in memory up to a budget, and then in a temporary file.
 
 The file has no name, so no other user can open it and it is gone however the process ends.
+Workers on several machines use a `SharedSpool` instead, whose files are in a folder that all see.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ import os
 import pickle
 import tempfile
 import threading
+import uuid
 import weakref
 from dataclasses import dataclass
 from typing import IO, Any, Generic, TypeVar
@@ -33,7 +35,7 @@ class Spool(ByReference):
         self._lock = threading.Lock()
         self.written = 0
 
-    def put(self, data: np.ndarray | bytes) -> Spooled:
+    def put(self, data: np.ndarray | bytes) -> Payload:
         """The caller must not change the data afterwards."""
         data = np.frombuffer(data, np.uint8)
         with self._lock:
@@ -48,7 +50,7 @@ class Spool(ByReference):
             while done < len(data):
                 done += os.pwrite(descriptor, data[done:].data, place + done)
         except OSError as error:
-            raise self._failure(error) from None
+            raise _failure(self.folder, error) from None
         return Spooled(self, place, len(data))
 
     def _descriptor(self) -> int:
@@ -62,27 +64,50 @@ class Spool(ByReference):
         if place < 0:
             return self._held[place][start:stop]
         assert self._file is not None
-        data, done = np.empty(stop - start, np.uint8), 0
         try:
-            while done < len(data):
-                size = os.preadv(self._file.fileno(), [data[done:].data], place + start + done)
-                if not size:
-                    raise OSError(errno.EIO, "it ends too soon")
-                done += size
+            return _read_at(self._file.fileno(), place + start, stop - start)
         except OSError as error:
-            raise self._failure(error) from None
-        return data
+            raise _failure(self.folder, error) from None
 
     def close(self) -> None:
         self._held.clear()
         if self._file:
             self._file.close()
 
-    def _failure(self, error: OSError) -> PeelcountError:
-        return PeelcountError(
-            f"cannot keep a temporary file in {self.folder or tempfile.gettempdir()}: "
-            f"{error.strerror}; name a folder with more room with --temp-dir"
-        )
+
+class SharedSpool(Spool):
+    """Each thread appends to a file of its own. Whoever made the folder removes it."""
+
+    def __init__(self, folder: str) -> None:
+        super().__init__(0, folder)
+        self._stem = os.path.join(folder, uuid.uuid4().hex)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SharedSpool, (self.folder,)
+
+    def put(self, data: np.ndarray | bytes) -> Payload:
+        path = f"{self._stem}-{threading.get_ident():x}"
+        try:
+            with open(path, "ab") as file:  # NFS shows other machines only what has been closed.
+                return Filed(path, file.tell(), file.write(np.frombuffer(data, np.uint8).data))
+        except OSError as error:
+            raise _failure(self.folder, error) from None
+
+
+def _read_at(descriptor: int, place: int, size: int) -> np.ndarray:
+    data, done = np.empty(size, np.uint8), 0
+    while done < size:
+        if not (count := os.preadv(descriptor, [data[done:].data], place + done)):
+            raise OSError(errno.EIO, "it ends too soon")
+        done += count
+    return data
+
+
+def _failure(folder: str | None, error: OSError) -> PeelcountError:
+    return PeelcountError(
+        f"cannot keep a temporary file in {folder or tempfile.gettempdir()}: "
+        f"{error.strerror}; name a folder with more room with --temp-dir"
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,8 +123,25 @@ class Spooled:
 
 
 @dataclass(frozen=True, slots=True)
+class Filed:
+    """A reference to bytes in a shared spool, which holds on any machine that sees its folder."""
+
+    path: str
+    place: int
+    size: int
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        size = (self.size if stop is None else stop) - start
+        try:
+            with open(self.path, "rb", buffering=0) as file:
+                return _read_at(file.fileno(), self.place + start, size)
+        except OSError as error:
+            raise _failure(os.path.dirname(self.path), error) from None
+
+
+@dataclass(frozen=True, slots=True)
 class Inline:
-    """Bytes that travel themselves, as they must between machines."""
+    """Bytes that travel themselves, as they must between machines that share no folder."""
 
     data: np.ndarray
 
@@ -111,7 +153,7 @@ class Inline:
         return self.data[start:stop]
 
 
-Payload = Spooled | Inline
+Payload = Spooled | Filed | Inline
 
 
 def keep(data: np.ndarray | bytes, spool: Spool | None) -> Payload:
@@ -128,4 +170,4 @@ class Parked(Generic[Value]):
 
     def get(self) -> Value:
         held = self._held
-        return pickle.loads(held.read().data) if isinstance(held, Spooled) else held  # type: ignore[no-any-return]
+        return pickle.loads(held.read().data) if isinstance(held, Spooled | Filed) else held  # type: ignore[no-any-return]

@@ -32,6 +32,7 @@ from peelcount.store.manifest import (
 )
 
 BAD_RECORDS = "bad-records.jsonl"
+SHUFFLE = ".shuffle"  # The temporary files of a cluster, while its job runs.
 _COPIES = ("report.json", "report.html")
 _PARTIAL = re.compile(r"(manifest\.json|report\.json|report\.html)\.[0-9a-f]{8}\.partial")
 
@@ -147,7 +148,8 @@ def check_writable(folder: Folder, overwrite: bool) -> None:
 
 
 def _is_left_by_a_run(name: str) -> bool:
-    return bool(name in _COPIES or RUN_FOLDER.fullmatch(name) or _PARTIAL.fullmatch(name))
+    named = name in (*_COPIES, SHUFFLE)
+    return bool(named or RUN_FOLDER.fullmatch(name) or _PARTIAL.fullmatch(name))
 
 
 @contextmanager
