@@ -32,5 +32,7 @@ def assert_same_counts(folder, model, keys, same_input=True):
         for figure in ("start", "end", "total", "distinct", "counters", "partitions"):
             assert window[figure] == embedded[figure], figure
         assert window["partials"] == 1
-        assert there.histogram(index).equals(here.histogram(index))
+        ours, theirs = (result.stored(index).histogram() for result in (there, here))
+        assert ours.counts.tolist() == theirs.counts.tolist()
+        assert ours.keys.tolist() == theirs.keys.tolist()
         assert there.query(keys, index).tolist() == here.query(keys, index).tolist()

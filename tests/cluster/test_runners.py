@@ -7,10 +7,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from peelcount import open_result
 from peelcount.errors import InputError, PeelcountError, UsageError
-from peelcount_pipelines.inputs.chunks import InputFile
+from peelcount_pipelines.inputs.chunks import InputFile, Split
 from peelcount_pipelines.jobs import count, engines
 from peelcount_pipelines.jobs.runners import Runner
-from peelcount_pipelines.transforms.read import SPLIT_BYTES, tasks_of
+from peelcount_pipelines.transforms.read import SPLIT_BYTES, lanes_of, tasks_of
 
 REMOTE = Runner("PortableRunner", ("--job_endpoint=127.0.0.1:1",))
 
@@ -43,6 +43,12 @@ def test_a_flink_cluster_gets_its_sidecars_unless_told_otherwise():
         ("DataflowRunner --sdk_container_image=x", "cannot see reads.fq"),
         ("FlinkRunner --parallelism many", "--parallelism: invalid int value"),
         ("FlinkRunner --dry_run", "would really run"),
+        ("DaskRunner --no_wait_until_finish", "must therefore wait"),
+        ("DaskRunner --follow", "no streaming job"),
+        ("DaskRunner --dask_partition_size 1", "would ignore"),
+        ("DaskRunner --num_workers 3", "would ignore"),
+        ("DaskRunner --dask_npartitions 0", "1 or more"),
+        ("FnApiRunner --dask_client_address tcp://127.0.0.1:1", "would ignore"),
         ("PrismRunner --no_wait_until_finish", "must therefore wait"),
     ],
 )
@@ -141,3 +147,23 @@ def test_small_files_are_shared_among_workers(files, size, tasks):
     listed = [InputFile(f"{number}.fq", size) for number in range(files)]
     shared = list(tasks_of(listed, SPLIT_BYTES))
     assert len(shared) == tasks and [file for task in shared for file in task] == listed
+
+
+def test_lanes_keep_the_order_of_the_input_and_are_of_one_size():
+    whole = SimpleNamespace(split=lambda file, _: [Split(file)])
+    files = [InputFile(f"{number}.gz", size) for number, size in enumerate([90, 30, 30, 30, 0, 90])]
+    lanes = lanes_of(files, whole, SPLIT_BYTES, 3)
+    assert [sum(split.file.size for split in lane) for lane in lanes] == [90] * 3
+    assert [split.file for lane in lanes for split in lane] == files
+
+
+def test_a_cluster_takes_threads_only_if_given_and_warns_of_a_cap(cli, tmp_path, monkeypatch):
+    (tmp_path / "r.fa").write_text(">r\nACGTT\n")
+    threads = []
+    monkeypatch.setattr(Runner, "run", lambda _, build: build(None))
+    monkeypatch.setattr(count, "build_graph", lambda _, it, __: threads.append(it.strategy.threads))
+    job = ["kmers", tmp_path / "r.fa", "-o", tmp_path / "out", "--runner", REMOTE.name]
+    job += [*REMOTE.options, "--no_wait_until_finish"]
+    assert cli(*job).err == ""
+    assert "--max-memory does not bound" in cli(*job, "--threads=5", "--max-memory=2G").err
+    assert threads == [1, 5]

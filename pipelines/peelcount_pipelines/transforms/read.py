@@ -114,8 +114,8 @@ class Source(beam.PTransform):
     def tasks(self, pipeline: Any) -> Any:
         raise NotImplementedError
 
-    def expand(self, pipeline: Any) -> Any:
-        tasks = self.tasks(pipeline)
+    def expand(self, begin: Any) -> Any:
+        tasks = self.tasks(begin.pipeline)
         chunks = tasks | "Read" >> beam.ParDo(InRow(self.step)).with_output_types(Chunk)
         return made_by(self.step, tasks, chunks)
 

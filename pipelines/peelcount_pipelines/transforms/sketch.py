@@ -58,16 +58,19 @@ class BuildSketches(Branch):
     def expand(self, source: Any) -> Any:
         strategy, combine = self.strategy(source.pipeline), SketchCombineFn(self.settings)
 
-        def build(task: PartitionTask) -> Any:
+        def build(task: PartitionTask) -> SketchShard:
             # Beam's `CombineValues` would fill three accumulators and sum them.
             info, accumulator = task.info, combine.create_accumulator(task.info)
             for batch in task.keys.batches(info.settings.seed):
                 accumulator = combine.add_input(accumulator, batch)
             # Not as one `Sketch`, which for a crowded partition need not fit in memory.
-            shard = SketchShard.of(info, accumulator.finish(), strategy.spool)
+            return SketchShard.of(info, accumulator.finish(), strategy.spool)
+
+        def announce(shard: SketchShard) -> Any:
+            info = shard.info
             if strategy.on_built:
                 strategy.on_built(1 / (info.shares * info.windows))
             return key_of(info.span, info.index), shard
 
-        built = map_in_threads(build, strategy.threads).with_output_types(KEYED)
+        built = map_in_threads(build, strategy.threads, announce).with_output_types(KEYED)
         return self.tasks(source) | "Combine" >> built

@@ -71,17 +71,21 @@ class Stage(beam.PTransform):
         return replace(self._strategy, spool=spool)
 
 
-def map_in_threads(function: Callable[[Any], Any], threads: int, lag: int = 0) -> Any:
+def map_in_threads(
+    function: Callable[[Any], Any], threads: int, then: Callable[[Any], Any] = lambda it: it
+) -> Any:
     """`beam.Map` for the global window. Threads inside a step beat the embedded runner's own.
 
-    Each element waits for `lag` more, so that another step that is given it too can go first.
+    `then` maps each result again in the engine's own thread, from which Dask can be reached.
     """
-    return beam.ParDo(_InThreadsFn(function, threads, lag))
+    return beam.ParDo(_InThreadsFn(function, threads, then))
 
 
 class _InThreadsFn(beam.DoFn):
-    def __init__(self, function: Callable[[Any], Any], threads: int, lag: int) -> None:
-        self._function, self._threads, self._lag = function, threads, lag
+    def __init__(
+        self, function: Callable[[Any], Any], threads: int, then: Callable[[Any], Any]
+    ) -> None:
+        self._function, self._threads, self._then = function, threads, then
 
     def start_bundle(self) -> None:
         self._tasks = OrderedTasks[Any](self._threads, 4 * self._threads)
@@ -90,11 +94,11 @@ class _InThreadsFn(beam.DoFn):
     def process(self, element: Any) -> Iterator[Any]:
         self._waiting.append(element)
         self._submit(self._lag)
-        yield from self._tasks.finished()
+        yield from map(self._then, self._tasks.finished())
 
     def finish_bundle(self) -> Iterator[Any]:
         self._submit(0)
-        return map(GlobalWindows.windowed_value, self._tasks.rest())
+        return map(GlobalWindows.windowed_value, map(self._then, self._tasks.rest()))
 
     def _submit(self, left: int) -> None:
         while len(self._waiting) > left:

@@ -40,6 +40,7 @@ class Processes(ExitStack):
 
     def _start(self, command, **environment):
         environment |= {"TRAPS": self.folder, "DASK_TEMPORARY_DIRECTORY": self.folder}
+        environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = "3s"  # To a killed worker.
         environment = os.environ | {name: str(value) for name, value in environment.items()}
         with (self.folder / "dask.log").open("ab") as log:
             process = subprocess.Popen(

@@ -120,7 +120,7 @@ def test_bad_input_gives_the_same_line_and_spares_the_earlier_result(cluster, cl
     job = ["kmers", reads, "-o", out, "--overwrite"]
     message = cli(*job, *cluster.flags, status=1).err
     assert files_in(out) == before
-    assert message == cli(*job, status=1).err and "record 100,001" in message
+    assert message == cli(*job, status=1).err and "record 100001" in message
 
 
 def test_a_path_that_workers_cannot_see_is_named(cluster, cli, tmp_path, monkeypatch):
@@ -137,13 +137,14 @@ def test_a_path_that_workers_cannot_see_is_named(cluster, cli, tmp_path, monkeyp
 
 
 def test_workers_that_do_not_suit_are_refused(cli, packed, tmp_path):
-    (tmp_path / "peelcount.py").write_text("__version__ = '0.0.1'")
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old" / "peelcount.py").write_text("__version__ = '0.0.1'")
     with Processes(tmp_path) as other:
         job = "kmers", packed, "-o", tmp_path / "out", *other.flags
         other.add_worker("--nthreads=4")
         other.wait_for_workers()
         assert "--nthreads 1" in cli(*job, "--max-memory=600M", status=2).err
-        other.add_worker(PYTHONPATH=tmp_path)
+        other.add_worker(PYTHONPATH=tmp_path / "old")
         other.wait_for_workers()
         assert "has peelcount 0.0.1" in cli(*job, status=1).err
 
@@ -181,8 +182,8 @@ def test_a_lost_scheduler_is_a_failure(cli, packed, tmp_path):
         with command("kmers", packed, "-o", out, "--overwrite", *other.flags) as job:
             caught()
             other.scheduler.kill()
-            (message,) = job.stderr.readlines()
-            assert job.wait() == 1 and "scheduler" in message
+            message = job.stderr.read()
+            assert job.wait() == message.count("\n") == 1 and "scheduler" in message, message
     assert files_in(out) == before
 
 

@@ -1,4 +1,4 @@
-"""Prism as a user starts it, with the first command of docs/cluster.md."""
+"""Prism as a user starts it, with the command of docs/cluster.md."""
 
 import os
 import re
@@ -17,11 +17,8 @@ from support import ROOT, need
 
 def test_the_example_runs_on_prism(cli, tmp_path):
     need(PRISM.exists(), "Prism, which `make prism` builds")
-    block = re.findall(
-        r"```shell\n(.*?)```", (ROOT / "docs" / "cluster.md").read_text(), re.DOTALL
-    )[0]
-    preparation, command = block.split("\n", 1)
-    assert preparation == "make demo prism"
+    page = (ROOT / "docs" / "cluster.md").read_text()
+    (command,) = re.findall(r"```shell\nmake demo prism\n(.*?)```", page, re.DOTALL)
     (tmp_path / ".venv").symlink_to(Path(sys.executable).parent.parent)
     (tmp_path / "build").symlink_to(ROOT / "build")
     (tmp_path / "demo").mkdir()
