@@ -33,7 +33,7 @@ def tune_process() -> None:
 def tune_memory_and_threads() -> None:
     """The part that also helps a worker which is running already."""
     gc.set_threshold(200_000)  # Imports make many objects and no garbage.
-    sys.setswitchinterval(0.0001)  # A thread that is back from a kernel should not wait long.
+    sys.setswitchinterval(0.0005)  # A thread that is back from a kernel should not wait long.
     if sys.platform == "linux":
         with suppress(AttributeError):
             # Reuse the memory of one batch for the next: fresh pages cost more than the kernels.

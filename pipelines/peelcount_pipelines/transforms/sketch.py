@@ -72,5 +72,5 @@ class BuildSketches(Branch):
                 strategy.on_built(1 / (info.shares * info.windows))
             return key_of(info.span, info.index), shard
 
-        built = map_in_threads(build, strategy.threads, announce).with_output_types(KEYED)
+        built = map_in_threads(build, strategy.threads, then=announce).with_output_types(KEYED)
         return self.tasks(source) | "Combine" >> built

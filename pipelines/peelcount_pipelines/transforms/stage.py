@@ -25,6 +25,7 @@ Key = tuple[int, int, int]
 KEYED = tuple[Key, Any]  # One type for all that is shuffled: Flink cannot flatten different coders.
 TALLIES: Key = (0, 0, -1)  # Of what tells of the input, and is no key to count.
 
+_KEYS_WORTH_A_THREAD = 1 << 13  # Fewer are mostly Python's work, which threads only slow down.
 _SPOOL_BYTES = 256 << 20
 _spools: WeakKeyDictionary[Any, Spool] = WeakKeyDictionary()
 
@@ -72,20 +73,24 @@ class Stage(beam.PTransform):
 
 
 def map_in_threads(
-    function: Callable[[Any], Any], threads: int, then: Callable[[Any], Any] = lambda it: it
+    function: Callable[[Any], Any],
+    threads: int,
+    lag: int = 0,
+    then: Callable[[Any], Any] = lambda it: it,
 ) -> Any:
-    """`beam.Map` for the global window. Threads inside a step beat the embedded runner's own.
+    """`beam.Map` over partitions. Threads inside a step beat the embedded runner's own.
 
+    Each element waits for `lag` more, so that another step that is given it too can go first.
     `then` maps each result again in the engine's own thread, from which Dask can be reached.
     """
-    return beam.ParDo(_InThreadsFn(function, threads, then))
+    return beam.ParDo(_InThreadsFn(function, threads, lag, then))
 
 
 class _InThreadsFn(beam.DoFn):
     def __init__(
-        self, function: Callable[[Any], Any], threads: int, then: Callable[[Any], Any]
+        self, function: Callable[[Any], Any], threads: int, lag: int, then: Callable[[Any], Any]
     ) -> None:
-        self._function, self._threads, self._then = function, threads, then
+        self._function, self._threads, self._lag, self._then = function, threads, lag, then
 
     def start_bundle(self) -> None:
         self._tasks = OrderedTasks[Any](self._threads, 4 * self._threads)
@@ -102,4 +107,6 @@ class _InThreadsFn(beam.DoFn):
 
     def _submit(self, left: int) -> None:
         while len(self._waiting) > left:
-            self._tasks.submit(partial(self._function, self._waiting.popleft()))
+            element = self._waiting.popleft()
+            info = (element[0] if isinstance(element, list) else element).info
+            self._tasks.submit(partial(self._function, element), info.keys < _KEYS_WORTH_A_THREAD)
