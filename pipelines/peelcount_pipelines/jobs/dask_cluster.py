@@ -163,13 +163,13 @@ def dask_cluster(
 
 @contextmanager
 def _logs_from(level: int) -> Iterator[None]:
+    """Dask logs to the terminal by itself, and with a traceback for every lost connection."""
     logger = logging.getLogger("distributed")
-    before = logger.level
-    logger.setLevel(level)
-    try:
+    with ExitStack() as stack:
+        for gate in (logger, *logger.handlers):
+            stack.callback(gate.setLevel, gate.level)
+            gate.setLevel(level)
         yield
-    finally:
-        logger.setLevel(before)
 
 
 @contextmanager
