@@ -32,7 +32,7 @@ class Finish:
 
     def __call__(self, gathered: Iterable[CountedWindow | InputTally | BadRecord]) -> str:
         windows, facts, tally, files = self._sort_out(gathered)
-        warnings = tally.warnings
+        warnings = tally.all_warnings()
         if not windows:
             kmers = self.facts.codec.describe()["kind"] == "kmer"
             warnings.append(
@@ -44,9 +44,7 @@ class Finish:
         if "bad_records" in files:
             kept = f"{self.output.folder.path}/{files['bad_records']['file']}"
             warnings.append(f"malformed rows were passed over ({tally.bad:,}); they are in {kept}")
-        counted = {
-            name: getattr(tally, name) for name in ("files", "records", "skipped", "bad", "bases")
-        }
+        counted = tally.report_fields()
         facts = replace(facts, input=facts.input | counted, warnings=tuple(warnings), files=files)
         publish(self.output, windows, facts, page)
         return self.output.folder.path
