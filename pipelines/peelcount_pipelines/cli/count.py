@@ -91,6 +91,7 @@ def _add_counting_options(parser: argparse.ArgumentParser, top: int) -> None:
         help=f"list the N heaviest keys (default: {top})",
     )
     add_threads(parser)
+    parser.set_defaults(threads=None)  # A cluster must know whether it was given.
 
     accuracy = parser.add_argument_group("accuracy")
     accuracy.add_argument(
@@ -178,6 +179,7 @@ def _count_flows(arguments: argparse.Namespace) -> None:
 def _count(
     arguments: argparse.Namespace, reader: Reader, follow: Follow | None, weight: str | None = None
 ) -> None:
+    from peelcount.machine import available_cores
     from peelcount.results.result import Result
     from peelcount_pipelines.inputs.panes import check_windowing
     from peelcount_pipelines.jobs.count import CountJob, run_count
@@ -189,6 +191,9 @@ def _count(
     if arguments.debug:
         logging.basicConfig(level=logging.INFO)
     runner = Runner.named(arguments.runner, arguments.unparsed)
+    if follow and runner.engine == "dask":
+        raise UsageError("DaskRunner runs no streaming job; leave out --follow or --runner")
+    threads = arguments.threads or available_cores()
     if arguments.like:
         runner.prepare_file_systems()
     job = CountJob(
@@ -196,9 +201,7 @@ def _count(
         folder_at(arguments.output),
         reader,
         _settings(arguments, reader),
-        Strategy(
-            arguments.combine, arguments.partitions, arguments.threads, temp_dir=arguments.temp_dir
-        ),
+        Strategy(arguments.combine, arguments.partitions, threads, temp_dir=arguments.temp_dir),
         runner,
         overwrite=arguments.overwrite,
         window=arguments.window,
@@ -206,6 +209,7 @@ def _count(
         timezone=getattr(arguments, "timezone", None),
         weight=weight,
         max_memory=arguments.max_memory,
+        threads_given=arguments.threads is not None,
     )
     if follow:
         from peelcount_pipelines.streaming.job import run_follow

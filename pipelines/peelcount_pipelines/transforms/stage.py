@@ -12,7 +12,6 @@ from weakref import WeakKeyDictionary
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.windowed_value import WindowedValue
 
 from peelcount.core.settings import Settings
 from peelcount.parallel import OrderedTasks
@@ -24,6 +23,7 @@ from peelcount_pipelines.runtime.strategy import Strategy
 # time is quadratic in one key's windows, and some runners drop them.
 Key = tuple[int, int, int]
 KEYED = tuple[Key, Any]  # One type for all that is shuffled: Flink cannot flatten different coders.
+TALLIES: Key = (0, 0, -1)  # Of what tells of the input, and is no key to count.
 
 _KEYS_WORTH_A_THREAD = 1 << 13  # Fewer are mostly Python's work, which threads only slow down.
 _SPOOL_BYTES = 256 << 20
@@ -36,10 +36,6 @@ def key_of(span: Span, number: int | None = None) -> Key:
 
 def span_in(key: Key) -> Span:
     return None if key[0] == key[1] else key[:2]
-
-
-def in_window(value: Any, window: Any) -> WindowedValue:
-    return WindowedValue(value, window.max_timestamp(), (window,))
 
 
 class Stage(beam.PTransform):
@@ -76,17 +72,25 @@ class Stage(beam.PTransform):
         return replace(self._strategy, spool=spool)
 
 
-def map_in_threads(function: Callable[[Any], Any], threads: int, lag: int = 0) -> Any:
+def map_in_threads(
+    function: Callable[[Any], Any],
+    threads: int,
+    lag: int = 0,
+    then: Callable[[Any], Any] = lambda it: it,
+) -> Any:
     """`beam.Map` over partitions. Threads inside a step beat the embedded runner's own.
 
     Each element waits for `lag` more, so that another step that is given it too can go first.
+    `then` maps each result again in the engine's own thread, from which Dask can be reached.
     """
-    return beam.ParDo(_InThreadsFn(function, threads, lag))
+    return beam.ParDo(_InThreadsFn(function, threads, lag, then))
 
 
 class _InThreadsFn(beam.DoFn):
-    def __init__(self, function: Callable[[Any], Any], threads: int, lag: int) -> None:
-        self._function, self._threads, self._lag = function, threads, lag
+    def __init__(
+        self, function: Callable[[Any], Any], threads: int, lag: int, then: Callable[[Any], Any]
+    ) -> None:
+        self._function, self._threads, self._lag, self._then = function, threads, lag, then
 
     def start_bundle(self) -> None:
         self._tasks = OrderedTasks[Any](self._threads, 4 * self._threads)
@@ -95,11 +99,11 @@ class _InThreadsFn(beam.DoFn):
     def process(self, element: Any) -> Iterator[Any]:
         self._waiting.append(element)
         self._submit(self._lag)
-        yield from self._tasks.finished()
+        yield from map(self._then, self._tasks.finished())
 
     def finish_bundle(self) -> Iterator[Any]:
         self._submit(0)
-        return map(GlobalWindows.windowed_value, self._tasks.rest())
+        return map(GlobalWindows.windowed_value, map(self._then, self._tasks.rest()))
 
     def _submit(self, left: int) -> None:
         while len(self._waiting) > left:
