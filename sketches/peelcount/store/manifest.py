@@ -98,7 +98,8 @@ def get(folder: Folder, entry: Entry) -> bytes:
 
 def files_of(manifest: Entry) -> list[Entry]:
     windows = (entry for window in manifest["windows"] for entry in files_of_window(window))
-    return [*manifest["files"].values(), *windows]
+    pages = (entry for page in manifest.get("pages", ()) for entry in (page, page["rows"]))
+    return [*manifest["files"].values(), *windows, *pages]
 
 
 def files_of_window(window: Entry) -> list[Entry]:
@@ -122,7 +123,8 @@ def encode_manifest(body: Entry) -> bytes:
     return text.replace(_UNSIGNED.encode(), hashlib.sha256(text).hexdigest().encode(), 1)
 
 
-def read_manifest(folder: Folder) -> Entry:
+def read_manifest(folder: Folder, with_pages: bool = True) -> Entry:
+    """A running stream keeps its older windows in `pages`, which are put in front of the rest."""
     size = _size(folder, MANIFEST)
     if size is None:
         raise ResultError(
@@ -146,6 +148,12 @@ def read_manifest(folder: Folder) -> Entry:
         _validate(manifest)
         unsigned = text.replace(manifest["sha256"].encode(), _UNSIGNED.encode(), 1)
         _require(hashlib.sha256(unsigned).hexdigest() == manifest["sha256"], "its checksum")
+        if with_pages and manifest.get("pages"):
+            pages = [json.loads(get(folder, page)) for page in manifest["pages"]]
+            manifest["windows"][:0] = [window for page in pages for window in page["windows"]]
+            files = {role: entry for page in pages for role, entry in page["files"].items()}
+            manifest["files"] = files | manifest["files"]
+            _validate(manifest)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError, UsageError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         cause = " ".join(cause[:300].split())
@@ -169,6 +177,8 @@ def _validate(manifest: Entry) -> None:
     codec_for(manifest["keys"])
     check_hashing(1, _whole(manifest, "seed", 0, 2**32), manifest["update"])
     _require(type(manifest["windows"]) is list and "report" in manifest["files"], "its layout")
+    pages = [entry["file"] for page in manifest.get("pages", ()) for entry in (page, page["rows"])]
+    _require(len(set(pages)) == len(pages), "its list of pages")
     for window in manifest["windows"]:
         _require(type(window["layers"]) is type(window["exact"]) is list, "a window")
     for entry in files_of(manifest):

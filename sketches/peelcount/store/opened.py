@@ -13,6 +13,7 @@ from peelcount.errors import UsageError
 from peelcount.keys.codecs import codec_for
 from peelcount.store.folder import Folder
 from peelcount.store.manifest import check_sizes, damaged, files_of, get, read_manifest
+from peelcount.store.output import read_report
 from peelcount.store.stored import StoredWindow
 from peelcount.times import iso_time, parse_time
 
@@ -41,7 +42,7 @@ class OpenedResult:
 
     @cached_property
     def report_text(self) -> str:
-        return get(self.folder, self.manifest["files"]["report"]).decode(errors="replace")
+        return read_report(self.folder, self.manifest)
 
     @cached_property
     def report(self) -> dict[str, Any]:

@@ -25,8 +25,10 @@ from peelcount.store.manifest import (
     Entry,
     check_size,
     check_sizes,
+    damaged,
     encode_manifest,
     files_of,
+    get,
     put,
     read_manifest,
 )
@@ -112,6 +114,24 @@ def _report_text(report: dict[str, Any]) -> str:
         )
         sections.append(f" {json.dumps(name)}: {text}")
     return "{\n" + ",\n".join(sections) + "\n}\n"
+
+
+def read_report(folder: Folder, manifest: Entry) -> str:
+    """With every window's row, those in the manifest's pages too."""
+    entry = manifest["files"]["report"]
+    text = get(folder, entry).decode(errors="replace")
+    if not manifest.get("pages"):
+        return text
+    try:
+        report = json.loads(text)
+        rows = [row for page in manifest["pages"] for row in json.loads(get(folder, page["rows"]))]
+        report["windows"][:0] = rows
+        del report["earlier_windows"]
+        if report["charts"]:
+            report["charts"]["window"] += len(rows)
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise damaged(folder, entry["file"], "is not a report") from None
+    return _report_text(report)
 
 
 def remove_unused(folder: Folder, manifest: Entry | None, spared: Iterable[str] = ()) -> None:
