@@ -13,6 +13,7 @@ from peelcount_pipelines.streaming.options import (
     DEFAULT_POLL,
     DEFAULT_SETTLE,
     Follow,
+    is_kafka,
 )
 
 _NEED_FOLLOW = ("allowed_lateness", "poll", "settle", "idle_timeout", "keep")
@@ -20,11 +21,11 @@ _NEED_WINDOW = ("allowed_lateness", "keep")
 
 
 def add_follow_options(parser: argparse.ArgumentParser, event_time: bool) -> None:
-    group = parser.add_argument_group("following a folder")
+    group = parser.add_argument_group("following a folder, a growing file, a pipe or kafka://HOST:PORT/TOPIC")
     group.add_argument(
         "--follow",
         action="store_true",
-        help="count new files as they appear, until Ctrl-C; the same command resumes",
+        help="count input as it arrives, until Ctrl-C; the same command resumes",
     )
     if event_time:
         group.add_argument(
@@ -32,6 +33,9 @@ def add_follow_options(parser: argparse.ArgumentParser, event_time: bool) -> Non
             type=duration,
             metavar="TIME",
             help="how long after its end a window takes late flows (default: 1h)",
+        )
+        group.add_argument(
+            "--kafka-config", metavar="FILE", help="the client's settings, as lines of NAME=VALUE"
         )
     else:
         group.add_argument(
@@ -41,7 +45,7 @@ def add_follow_options(parser: argparse.ArgumentParser, event_time: bool) -> Non
             "--slide", type=duration, metavar="TIME", help="start a window this often"
         )
     for flag, text in (
-        ("--poll", f"look for files this often (default: {DEFAULT_POLL:g}s)"),
+        ("--poll", f"look for input this often (default: {DEFAULT_POLL:g}s)"),
         ("--settle", f"a file unchanged for so long is finished (default: {DEFAULT_SETTLE:g}s)"),
         ("--idle-timeout", "write all windows and end when nothing has come for so long"),
     ):
@@ -59,6 +63,11 @@ def _seconds(text: str) -> float:
 
 
 def follow_options(arguments: argparse.Namespace, event_time: bool) -> Follow | None:
+    reads_kafka, config = any(map(is_kafka, arguments.inputs)), vars(arguments).get("kafka_config")
+    if reads_kafka and not arguments.follow:
+        raise UsageError("kafka:// needs --follow; to stop at the topic's end, add --idle-timeout")
+    if config is not None and not reads_kafka:
+        raise UsageError("--kafka-config needs an INPUT of the form kafka://HOST:PORT/TOPIC")
     for name in _NEED_FOLLOW + (() if event_time else ("window", "slide")):
         if getattr(arguments, name, None) is not None:
             flag = f"--{name.replace('_', '-')}"
@@ -76,9 +85,8 @@ def follow_options(arguments: argparse.Namespace, event_time: bool) -> Follow | 
     if max(lateness, arguments.keep or 0) > 100 * 366 * 86400:
         raise UsageError("--allowed-lateness and --keep are at most 100 years")
     settle = DEFAULT_SETTLE if arguments.settle is None else arguments.settle
-    return Follow(
-        lateness, arguments.poll or DEFAULT_POLL, settle, arguments.idle_timeout, arguments.keep
-    )
+    poll = arguments.poll or DEFAULT_POLL
+    return Follow(lateness, poll, settle, arguments.idle_timeout, arguments.keep, config)
 
 
 def say(text: str) -> None:

@@ -86,7 +86,7 @@ def run_count(job: CountJob) -> None:
     files = list_inputs(job.inputs, job.folder.path)
     if job.runner.in_one_bundle:
         check_fits_memory(settings.counters or (settings.like.counters if settings.like else 0))
-        _check_temp_dir(job.strategy.temp_dir)
+        check_temp_dir(job.strategy.temp_dir)
     elif any(file.size is None for file in files):
         raise UsageError("only the embedded runner with one worker reads a pipe; save it to a file")
     with ExitStack() as stack:
@@ -122,7 +122,7 @@ def _run_on_workers(job: CountJob, groups: int, finish: Finish) -> None:
     job.runner.run(lambda pipeline: build_graph(pipeline, job, finish))
 
 
-def _check_temp_dir(folder: str | None) -> None:
+def check_temp_dir(folder: str | None) -> None:
     if folder is not None and not (os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)):
         raise UsageError(f"--temp-dir {folder} is no folder that can be written to")
 

@@ -1,5 +1,6 @@
-"""`--follow`: counting files as they appear. docs/streaming.md gives the rules.
+"""`--follow`: counting input as it arrives. docs/streaming.md gives the rules.
 
-`intake` decides what is read and how far time has come, `open_window` counts, and `ledger`
-publishes. `local` drives them batch by batch on one machine, and `cluster` as one Beam pipeline.
+A source gives batches and a position. `core` puts them in windows and decides when each is written,
+`open_window` counts, and `committer` publishes. `embedded` drives these in a loop on one machine,
+and `unbounded` as one Beam pipeline.
 """

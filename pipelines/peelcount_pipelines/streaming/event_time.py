@@ -11,7 +11,7 @@ from peelcount.store.stored import Span
 SECOND = 1_000_000
 BEFORE_ALL = -(2**62)
 _DAY = 86_400 * SECOND
-_SAMPLED_TIMES = 4096
+_SAMPLED_TIMES = 1024
 
 
 @dataclass(frozen=True)
@@ -42,35 +42,46 @@ class Windowing:
     def is_expired(self, span: Span, watermark: int) -> bool:
         return self.is_closed(span, watermark - self.lateness)
 
-    def count_late(self, times: np.ndarray | None, watermark: int) -> int:
+    def count_late(self, times: np.ndarray, watermark: int) -> int:
         """How many of the times lie in an expired window, even if also in a later one."""
-        if not self.size or times is None:
+        if not self.size:
             return 0
         last_expired = (watermark - self.lateness - self.size) // self.slide * self.slide
         return int(np.count_nonzero(times < last_expired + self.size))
 
-    def newest_usual(self, times: np.ndarray) -> int:
-        """The newest time, leaving out those far ahead of the rest (Tukey's outer fence)."""
-        sampled = times[:: len(times) // _SAMPLED_TIMES + 1]
-        low, high = np.quantile(sampled, (0.25, 0.75), method="lower").tolist()
-        fence = high + 3 * (high - low) + max(self.size or 0, self.lateness)
-        return int(times.max(where=times <= fence, initial=high))
+    def without_outliers(self, times: np.ndarray) -> np.ndarray:
+        """Those within Tukey's outer fences, widened by the window or the lateness."""
+        sampled = np.sort(times[:: len(times) // _SAMPLED_TIMES + 1])
+        low, high = (int(sampled[(len(sampled) - 1) * quarter // 4]) for quarter in (1, 3))
+        margin = 3 * (high - low) + max(self.size or 0, self.lateness)
+        return times[(low - margin <= times) & (times <= high + margin)]
+
+    def sample(self, times: np.ndarray) -> np.ndarray:
+        """A few of the times. Whether the newest is an outlier may take other chunks to tell."""
+        usual, step = self.without_outliers(times), len(times) // _SAMPLED_TIMES + 1
+        extremes = [usual.min(), usual.max(), times.max()] if step > 1 else []
+        return np.concatenate([times[::step], np.array(extremes, np.int64)])
 
 
 @dataclass
 class Watermark:
     time: int = BEFORE_ALL  # What records are judged by.
-    newest: int = BEFORE_ALL  # Where `time` goes when the files that are waiting have been read.
-    leap: int | None = None  # A file's time that is not believed until the next file bears it out.
+    newest: int = BEFORE_ALL  # Where `time` goes once nothing is unread.
+    leap: int | None = None  # A time that is not believed until the next batch bears it out.
 
-    def note_file(self, time: int, windowing: Windowing) -> None:
-        reach = max(_DAY, 2 * (windowing.size or 0))
-        if self.newest != BEFORE_ALL and self.leap is not None and time > self.newest + reach:
-            self.newest, time = sorted((self.leap, time))
-        if self.newest == BEFORE_ALL or time <= self.newest + reach:
+    def observe(self, times: np.ndarray, windowing: Windowing) -> None:
+        """`times` are those of one file, or of one partition in one batch."""
+        reach, time = max(_DAY, 2 * (windowing.size or 0)), int(times.max())
+        steps = np.diff(np.sort(times[times > self.newest]), prepend=self.newest)
+        if self.newest == BEFORE_ALL or not (steps > reach).any():
             self.newest, self.leap = max(self.newest, time), None
+            return
+        if self.leap is not None:
+            self.newest, time = sorted((self.leap, time))
+        if time <= self.newest + reach:
+            self.newest, self.leap = time, None
         else:
             self.leap = time
 
-    def advance(self) -> None:
-        self.time = max(self.time, self.newest)
+    def advance(self, holds: list[int]) -> None:
+        self.time = max(self.time, min([self.newest, *holds]))

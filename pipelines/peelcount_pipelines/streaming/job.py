@@ -1,38 +1,36 @@
-"""The following job, on whichever engine the runner calls for."""
+"""The following job, on whichever driver the runner calls for."""
 
 from __future__ import annotations
 
-import glob
-import os
 import threading
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 
 from peelcount.errors import InputError, UsageError
 from peelcount.machine import check_fits_memory
 from peelcount.store.output import writing
-from peelcount_pipelines.inputs.files import STANDARD_INPUT, is_url
-from peelcount_pipelines.jobs.count import CountJob
+from peelcount_pipelines.jobs.count import CountJob, check_temp_dir
+from peelcount_pipelines.jobs.memory import MemoryPlan
 from peelcount_pipelines.report.wording import plural
-from peelcount_pipelines.streaming.ledger import stored_state
-from peelcount_pipelines.streaming.local import Follower
-from peelcount_pipelines.streaming.options import Follow
+from peelcount_pipelines.streaming.committer import stored_state
+from peelcount_pipelines.streaming.embedded import EmbeddedDriver
+from peelcount_pipelines.streaming.options import Follow, is_kafka
 from peelcount_pipelines.streaming.signals import on_signal
-from peelcount_pipelines.streaming.watching import list_present
+from peelcount_pipelines.streaming.sources.folder import FolderSource
+from peelcount_pipelines.streaming.sources.opening import checked_inputs
 
 
 def run_follow(job: CountJob, follow: Follow, say: Callable[[str], None]) -> None:
-    """Returns after the idle time-out, SIGINT or SIGTERM, with every window published."""
+    """Returns at the input's end, the idle time-out, SIGINT or SIGTERM, with all published."""
     job.runner.check()
-    job = replace(job, inputs=tuple(_checked_input(it, job.runner.dry_run) for it in job.inputs))
+    MemoryPlan.of(job.max_memory, job.strategy.threads)
     if follow.keep is not None and follow.keep < follow.lateness:
         raise UsageError("--keep must not be shorter than --allowed-lateness")
-    if not job.runner.dry_run:
-        list_present(job.inputs, job.folder.path)  # Refuse now what could never be listed.
     if job.runner.engine != "fnapi":
-        from peelcount_pipelines.streaming.cluster import follow_on_cluster
+        from peelcount_pipelines.streaming.unbounded.job import follow_on_cluster
 
-        follow_on_cluster(job, follow, say)
+        follow_on_cluster(replace(job, inputs=checked_inputs(job)), follow, say)
         return
     if not job.runner.in_one_bundle or job.strategy.combine == "routed":
         raise UsageError(
@@ -41,26 +39,21 @@ def run_follow(job: CountJob, follow: Follow, say: Callable[[str], None]) -> Non
         )
     settings = job.settings
     check_fits_memory(settings.counters or (settings.like.counters if settings.like else 0))
+    check_temp_dir(job.strategy.temp_dir)
     resuming = not job.overwrite and stored_state(job.folder) is not None
-    stop = threading.Event()
+    job, stop = replace(job, inputs=checked_inputs(job, resuming)), threading.Event()
     with writing(job.folder, job.overwrite or resuming) as output, on_signal(stop.set):
         state = stored_state(job.folder) if resuming else None  # Again, now under the lock.
-        follower = Follower(job, follow, output, state, say)
-        done = follower.intake.account.tally["files"]
-        resumed = f", with {plural(done, 'file')} counted before" * (state is not None)
-        say(f"following{resumed}; Ctrl-C ends the job")
-        follower.run(stop.is_set)
-
-
-def _checked_input(pattern: str, dry_run: bool) -> str:
-    pattern = pattern.removeprefix("file://")
-    if is_url(pattern):
-        return pattern
-    exists = os.path.exists(pattern)
-    if pattern == STANDARD_INPUT or (
-        exists and not (os.path.isdir(pattern) or os.path.isfile(pattern))
-    ):
-        raise UsageError("--follow watches files, and cannot read a pipe; name a folder or a glob")
-    if not (exists or dry_run or glob.has_magic(pattern)):
-        raise InputError(f"{pattern}: no such file or folder; check the name, or make the folder")
-    return os.path.abspath(pattern if exists else os.path.expanduser(pattern))
+        driver = EmbeddedDriver(job, follow, output, state, say)
+        with closing(driver.stream.source) as source:
+            before = driver.stream.progress().input
+            noun = "file" if isinstance(source, FolderSource) else "record"
+            resumed = f", with {plural(before[f'{noun}s'], noun)} counted before" * resuming
+            say(f"following{resumed}; Ctrl-C ends the job")
+            driver.run(stop.is_set)
+    is_lenient = getattr(job.reader, "skip_bad_records", True) or is_kafka(job.inputs[0])
+    if (bad := driver.stream.progress().input["bad"] - before["bad"]) and not is_lenient:
+        raise InputError(
+            f"the result lacks {plural(bad, 'malformed row')}, kept in {job.folder.path}/run-*/"
+            "bad-records-*.jsonl; to accept such rows, add --skip-bad-records"
+        )

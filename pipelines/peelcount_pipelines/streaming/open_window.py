@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import count
 from typing import Any
@@ -16,57 +16,80 @@ from typing import Any
 import numpy as np
 
 from peelcount.audit.exact import ExactCounts
+from peelcount.audit.heavy import HeavyKeys
 from peelcount.audit.sample import Sample
 from peelcount.keys.hashing import HashedKeys
 from peelcount.keys.routing import Routing, bins_by_hash, rows_by_bin
 from peelcount.keys.weights import WeightSum
 from peelcount.results.partitioning import PartitionInfo
 from peelcount.results.shards import AuditedShard, ExactShard, SketchShard
+from peelcount.shuffle import overflow
+from peelcount.shuffle.spool import Spool
 from peelcount.store import arrow, tables
 from peelcount.store.manifest import MAX_COMPRESSION
 
+_BYTES_PER_KEY = 96  # Beside the key: its total, and its place in the sample and the top list.
+_MOST_HELD_BYTES = 150 << 20  # Past that, the accumulator overflows to disk.
+
 
 class OpenWindow:
-    """All of a window or, if `info` has an index, one of its partitions."""
+    """All of a window or, if `info` has an index, one of its partitions.
 
-    def __init__(self, info: PartitionInfo, saved: bytes | None = None) -> None:
+    `saved` is the first of the files that `save` gave, and `more` are the others.
+    """
+
+    def __init__(
+        self, info: PartitionInfo, saved: bytes | None = None, more: Iterable[bytes] = ()
+    ) -> None:
         self._info, self._accumulator, self._exact = info, info.accumulator(), info.exact_counter()
+        self._held_bytes = 0
         if saved:
-            with arrow.decoded_columns(saved, MAX_COMPRESSION * len(saved)) as columns:
-                cells = {
-                    name: arrow.to_numpy(it, np.uint8).tobytes() for name, it in columns.items()
-                }
-            self._restore(cells)
+            self._restore(self._decoded(saved))
+        for cells in map(self._decoded, more):
+            if "exact" in cells:
+                exact, _ = tables.decode_exact(cells["exact"], self._exact.seed, 0, 0)
+                self._exact.add(exact.sample.rows)
+            else:
+                builder = self._accumulator.builders[int(cells["builder"])]
+                builder.buffer(*_rows(cells["fingerprints"], cells["weights"]))
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory it takes, at most."""
+        counters = sum(it.nbytes for each in self._accumulator.builders for it in each.counters)
+        return counters + min(self._held_bytes, _MOST_HELD_BYTES)
 
     def add(self, batch: HashedKeys) -> None:
         self._accumulator.add(batch)
         self._exact.add(batch)
+        self._held_bytes += len(batch.keys.data) + _BYTES_PER_KEY * (len(batch) + 32)
 
-    def finish(self) -> AuditedShard:
+    def finish(self, spool: Spool | None = None) -> AuditedShard:
         """This uses the window up: save it first if more keys may come."""
-        sketch = SketchShard.of(self._info, self._accumulator.finish())
-        return AuditedShard.of(sketch, ExactShard.of(self._info, self._exact))
+        spool = spool if self._held_bytes > _MOST_HELD_BYTES else None
+        sketch = SketchShard.of(self._info, self._accumulator.finish(), spool)
+        return AuditedShard.of(sketch, ExactShard.of(self._info, self._exact, spool), spool)
 
-    def save(self) -> bytes:
-        """An Arrow file like the others of a result. docs/streaming.md lists its columns."""
-        return arrow.encode_columns(
-            {name: arrow.to_arrow(np.frombuffer(data, np.uint8)) for name, data in self._cells()}
-        )
-
-    def _cells(self) -> Iterator[tuple[str, bytes]]:
-        builders, every_key = self._accumulator.builders, list(self._exact.every_key())
-        exact = self._exact.counts()
-        if every_key:
-            exact = ExactCounts(Sample(HashedKeys.concat(every_key)), exact.heavy)
-        yield "exact", tables.encode_exact(exact, exact.sample.rows.counts)
+    def save(self) -> Iterator[bytes]:
+        """Arrow files, each of which fits in memory. docs/streaming.md lists their columns."""
+        builders, every_key = self._accumulator.builders, self._exact.every_key()
+        first_keys, exact = next(every_key, None), self._exact.counts()
+        if first_keys is not None:
+            exact = ExactCounts(Sample(first_keys), exact.heavy)
+        cells, later = {"exact": tables.encode_exact(exact, exact.sample.rows.counts)}, []
+        room = overflow.MOST_KEYS
         for index, builder in enumerate(builders):
             builder.compact()
-            rows = HashedKeys.concat([HashedKeys.anonymous(*it) for it in builder.buffered()])
-            yield f"fingerprints{index}", rows.fingerprints.tobytes()
-            yield f"weights{index}", rows.weights.tobytes()
+            rows = HashedKeys.empty()
+            if builder.totals.rows > room:
+                later.append(index)
+            else:
+                room -= builder.totals.rows
+                rows = HashedKeys.concat([HashedKeys.anonymous(*it) for it in builder.buffered()])
+            cells[f"fingerprints{index}"] = rows.fingerprints.tobytes()
+            cells[f"weights{index}"] = rows.weights.tobytes()
         partitions = [partition for builder in builders for partition in builder.counters]
-        for index, partition in enumerate(partitions):
-            yield f"counters{index}", tables.encode_partition(partition)
+        cells |= {f"counters{at}": tables.encode_partition(it) for at, it in enumerate(partitions)}
         weight = sum((builder.weight for builder in builders), WeightSum())
         numbers = {
             "total": weight.total,
@@ -77,7 +100,20 @@ class OpenWindow:
             "highest_rank": f"{exact.sample.highest:016x}",
             "floor": exact.heavy.floor,
         }
-        yield "numbers", json.dumps(numbers).encode()
+        yield _encoded(**cells, numbers=json.dumps(numbers).encode())
+        for index in later:
+            for fingerprints, weights in builders[index].buffered():
+                rows_of = {"fingerprints": fingerprints.tobytes(), "weights": weights.tobytes()}
+                yield _encoded(builder=b"%d" % index, **rows_of)
+        for keys in every_key:
+            exact = ExactCounts(Sample(keys), HeavyKeys.of(HashedKeys.empty()))
+            yield _encoded(exact=tables.encode_exact(exact, keys.counts))
+
+    def _decoded(self, data: bytes) -> dict[str, bytes]:
+        with arrow.decoded_columns(data, MAX_COMPRESSION * len(data)) as columns:
+            cells = {name: arrow.to_numpy(it, np.uint8).tobytes() for name, it in columns.items()}
+        self._held_bytes += _BYTES_PER_KEY * sum(map(len, cells.values())) // 16
+        return cells
 
     def _restore(self, cells: dict[str, bytes]) -> None:
         numbers, info = json.loads(cells["numbers"]), self._info
@@ -109,6 +145,12 @@ class OpenWindow:
                     partition = partition.resized(wanted, like.update == "conservative")
                 builder.counters.append(partition)
             builder.buffer(*_rows(cells[f"fingerprints{index}"], cells[f"weights{index}"]))
+
+
+def _encoded(**cells: bytes) -> bytes:
+    return arrow.encode_columns(
+        {name: arrow.to_arrow(np.frombuffer(data, np.uint8)) for name, data in cells.items()}
+    )
 
 
 def _rows(fingerprints: bytes, weights: bytes) -> tuple[np.ndarray, np.ndarray]:

@@ -16,3 +16,8 @@ class Follow:
     settle: float = DEFAULT_SETTLE
     idle_timeout: float | None = None
     keep: int | None = None
+    kafka_config: str | None = None  # A path. What the file holds stays in the Kafka source.
+
+
+def is_kafka(name: str) -> bool:
+    return name.lower().startswith("kafka://")

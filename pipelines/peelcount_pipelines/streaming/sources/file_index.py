@@ -1,5 +1,5 @@
-"""The record of what has been counted. A file is known by its content, since rotation renames,
-copies and compresses it."""
+"""The index of the files that have been counted. A file is known by its content, since rotation
+renames, copies and compresses it."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _PACKED = (".gz", ".bgz", ".bz2", ".xz", ".zst", ".zstd")
 
 
 @dataclass
-class Counted:
+class FileRecord:
     """A file's content, decompressed, and how much of it is in the counts."""
 
     length: int
@@ -31,18 +31,15 @@ class Counted:
     gone_since: float | None = None
 
 
-class CountedFiles:
+class FileIndex:
     def __init__(self, rows: Iterable[dict[str, Any]] = ()) -> None:
-        self._records = {InputFile(*row["file"]): Counted(**row["counted"]) for row in rows}
+        self._records = {InputFile(*row["file"]): FileRecord(**row["counted"]) for row in rows}
 
     def to_json(self) -> list[dict[str, Any]]:
         return [
             {"file": [file.path, file.size, file.modified], "counted": vars(counted)}
             for file, counted in self._records.items()
         ]
-
-    def __len__(self) -> int:
-        return len(self._records)
 
     def __contains__(self, file: InputFile) -> bool:
         return file in self._records and self._records[file].whole
@@ -59,12 +56,12 @@ class CountedFiles:
             elif place >= _ALWAYS_REMEMBERED and (counted.gone_since or 0) < before:
                 del self._records[file]
 
-    def _gone(self) -> list[tuple[InputFile, Counted]]:
+    def _gone(self) -> list[tuple[InputFile, FileRecord]]:
         """The last to go come first."""
         gone = [pair for pair in reversed(self._records.items()) if pair[1].gone_since]
         return sorted(gone, key=lambda pair: -(pair[1].gone_since or 0))
 
-    def identify(self, file: InputFile) -> tuple[Counted, InputFile | None]:
+    def identify(self, file: InputFile) -> tuple[FileRecord, InputFile | None]:
         """The file's record, and the counted file that it is or continues, if there is one.
 
         A copy beside its original is a file of its own, as it is to a batch run.
@@ -96,12 +93,12 @@ class CountedFiles:
     def had_other_content(self, file: InputFile) -> bool:
         return any(known.path == file.path for known in self._records)
 
-    def was_cut(self, earlier: InputFile, grown: Counted) -> bool:
+    def was_cut(self, earlier: InputFile, grown: FileRecord) -> bool:
         """Whether the earlier file's last line went on after it was counted."""
         counted = self._records[earlier]
         return not counted.ends_a_line and grown.length > counted.length
 
-    def enter(self, file: InputFile, counted: Counted, earlier: InputFile | None) -> None:
+    def enter(self, file: InputFile, counted: FileRecord, earlier: InputFile | None) -> None:
         if earlier is not None and self._records[earlier].gone_since:
             del self._records[earlier]
         self._records[file] = counted
@@ -112,7 +109,7 @@ def _unpacked(path: str) -> str:
     return stem if suffix.lower() in _PACKED else path
 
 
-def _scan(file: InputFile, lengths: set[int]) -> tuple[Counted, dict[int, str]]:
+def _scan(file: InputFile, lengths: set[int]) -> tuple[FileRecord, dict[int, str]]:
     """The whole content's digest, and those of its first so many bytes."""
     try:
         with open_input(file) as content:
@@ -122,7 +119,7 @@ def _scan(file: InputFile, lengths: set[int]) -> tuple[Counted, dict[int, str]]:
             return _digests(stored, lengths)
 
 
-def _digests(content: BinaryIO | Any, lengths: set[int]) -> tuple[Counted, dict[int, str]]:
+def _digests(content: BinaryIO | Any, lengths: set[int]) -> tuple[FileRecord, dict[int, str]]:
     digest, length, last, prefixes = hashlib.sha256(), 0, b"", {}
     stops = sorted(lengths - {0}, reverse=True)
     while block := content.read(min(stops[-1] - length, _BLOCK_BYTES) if stops else _BLOCK_BYTES):
@@ -130,4 +127,4 @@ def _digests(content: BinaryIO | Any, lengths: set[int]) -> tuple[Counted, dict[
         length, last = length + len(block), block[-1:]
         if stops and stops[-1] == length:
             prefixes[stops.pop()] = digest.hexdigest()
-    return Counted(length, digest.hexdigest(), last in (b"\n", b"\r")), prefixes
+    return FileRecord(length, digest.hexdigest(), last in (b"\n", b"\r")), prefixes

@@ -44,17 +44,17 @@ def _is_being_rotated(pattern: str) -> bool:
     return missing and os.path.isdir(os.path.dirname(pattern))
 
 
-def is_open_for_writing(file: InputFile) -> bool:
+def is_open_for_writing(path: str) -> bool:
     """Linux refuses a read lease on such a file. Where no lease can be asked for: False."""
-    if is_url(file.path) or not hasattr(fcntl, "F_SETLEASE"):
+    if is_url(path) or not hasattr(fcntl, "F_SETLEASE"):
         return False
     try:
-        with open(file.path, "rb", buffering=0) as handle:
+        with open(path, "rb", buffering=0) as handle:
             # A writer that came during the lease would send SIGIO, which ends a process.
             fcntl.fcntl(handle, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(handle, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
-        return not _is_on_a_network(file.path)
+        return not _is_on_a_network(path)
     except OSError:
         pass
     return False

@@ -14,8 +14,7 @@ from peelcount_pipelines.inputs.files import is_url
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.jobs.engines import is_on_this_machine
 from peelcount_pipelines.runtime.strategy import USUAL_GROUPS
-from peelcount_pipelines.streaming.event_time import Windowing
-from peelcount_pipelines.streaming.ledger import Ledger, stored_state
+from peelcount_pipelines.streaming.committer import Committer, stored_state
 from peelcount_pipelines.streaming.options import Follow
 from peelcount_pipelines.streaming.signals import STOP, on_signal
 
@@ -34,7 +33,7 @@ def follow_on_cluster(job: CountJob, follow: Follow, say: Callable[[str], None])
         with on_signal(lambda: output.put(STOP, b"\n"), ctrl_c=not ours):
             _run(job, follow, output)
         if state := stored_state(job.folder):
-            Ledger(job, follow, output, state).sweep()
+            Committer(job, follow, output, state).sweep()
 
 
 def for_streaming(job: CountJob) -> CountJob:
@@ -50,19 +49,18 @@ def for_streaming(job: CountJob) -> CountJob:
     )
 
 
-def count_and_publish(chunks: Any, job: CountJob, follow: Follow, output: Output) -> Any:
-    from peelcount_pipelines.streaming.counting import CountStream
-    from peelcount_pipelines.streaming.publishing import PublishStream
+def count_and_commit(elements: Any, job: CountJob, follow: Follow, output: Output) -> Any:
+    from peelcount_pipelines.streaming.unbounded.count import CountStream
+    from peelcount_pipelines.streaming.unbounded.commit import CommitStream
 
-    windowing = Windowing.in_seconds(job.window, job.slide, follow.lateness)
-    return chunks | CountStream(job, windowing, output) | PublishStream(job, follow, output)
+    return elements | CountStream(job, output) | CommitStream(job, follow, output)
 
 
 def _run(job: CountJob, follow: Follow, output: Output) -> None:
     with job.runner.pipeline() as pipeline:  # In here, importing Beam is quiet.
-        from peelcount_pipelines.streaming.source import WatchFiles
+        from peelcount_pipelines.streaming.unbounded.read import ReadStream
 
-        count_and_publish(pipeline | WatchFiles(job, follow, output), job, follow, output)
+        count_and_commit(pipeline | ReadStream(job, follow, output), job, follow, output)
 
 
 def _check_paths(job: CountJob) -> None:

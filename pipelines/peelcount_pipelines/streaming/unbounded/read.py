@@ -1,7 +1,8 @@
-"""The folder as an unbounded source: a splittable step whose position is the intake's whole state.
+"""The core as an unbounded source: a splittable step whose position is the stream's whole state.
 
 The engine checkpoints that position together with what the step has emitted, so a restored job
-neither loses nor repeats a file. Each element is stamped with the watermark that it was read under.
+neither loses nor repeats a record. Event time stays with the core. The engine's own time only
+orders the batches, and moves by whole seconds, since Flink drops the rest of a source's watermark.
 """
 
 from __future__ import annotations
@@ -9,45 +10,52 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.metrics import Metrics
 from apache_beam.transforms.core import RestrictionProvider
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from peelcount.store.output import Output
 from peelcount_pipelines.jobs.count import CountJob
-from peelcount_pipelines.streaming.intake import Intake
+from peelcount_pipelines.streaming.core import Stream
 from peelcount_pipelines.streaming.options import Follow
 from peelcount_pipelines.streaming.signals import STOP
-from peelcount_pipelines.transforms.read import count_chunk
 
-TICK = 1000  # Microseconds: the finest step of time that all engines keep.
+# Dataflow commits about 180 MB at once. A batch may reach twice this, and hashing triples it.
+BUNDLE_BYTES = 16 << 20
 _BEGIN, _DONE = "{}", ""
+# By run: a stream and its position. Going on with it spares reading a file's start again.
+_live: dict[str, tuple[str, Stream]] = {}
 
 
-@dataclass(frozen=True)
-class Progress:
-    """The intake's account after a batch. Each replaces those of a lower `number`."""
-
-    number: int
-    facts: dict[str, Any]
-    watermark: int
-
-
-class WatchFiles(beam.PTransform):
-    """Nothing -> chunks and `Progress`, for as long as files come."""
+class ReadStream(beam.PTransform):
+    """Nothing -> what `elements_of_a_batch` gives, for as long as input comes."""
 
     def __init__(self, job: CountJob, follow: Follow, output: Output) -> None:
         super().__init__()
-        self._watch = _WatchFn(job, follow, output)
+        self._read = ReadFn(job, follow, output)
 
     def expand(self, pipeline: Any) -> Any:
-        return pipeline | beam.Impulse() | "Watch" >> beam.ParDo(self._watch)
+        return pipeline | beam.Impulse() | "Read" >> beam.ParDo(self._read)
+
+
+def elements_of_a_batch(stream: Stream, is_stopped: bool = False) -> Iterator[Any]:
+    """`WindowBatch`es, lists of bad records, `Firing`s and, if there is news, a `Progress`."""
+    before = stream.progress()
+    yield from () if is_stopped else stream.read()
+    ending = is_stopped or stream.has_ended
+    yield from (firings := stream.fire(ending))
+    progress = stream.progress(ending)
+    for name in ("records", "skipped", "late"):
+        Metrics.counter("peelcount", name).inc(progress.input[name] - before.input[name])
+    if firings or replace(progress, watermark=before.watermark) != before:
+        yield progress
 
 
 class _Tracker(RestrictionTracker):
@@ -101,7 +109,7 @@ _POSITION = beam.DoFn.RestrictionParam(_Positions())
 _WATERMARK = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider())
 
 
-class _WatchFn(beam.DoFn):
+class ReadFn(beam.DoFn):
     def __init__(self, job: CountJob, follow: Follow, output: Output) -> None:
         self._job, self._follow, self._output = job, follow, output
 
@@ -111,36 +119,32 @@ class _WatchFn(beam.DoFn):
     ) -> Iterator[Any]:
         if (text := tracker.current_restriction()) == _DONE:
             return
-        position, follow = json.loads(text), self._follow
+        position, output, poll = json.loads(text), self._output, self._follow.poll
         # An engine may resume sooner than it was asked to.
-        time.sleep(min(max(position.get("next_look", 0) - time.time(), 0), follow.poll))
-        intake = Intake(self._job, follow, position.get("intake"))
-        intake.watermark.time = began = max(intake.watermark.time, 0) // TICK * TICK
-        stamp = Timestamp(micros=began)
-        ending = self._output.folder.size(f"{self._output.run}/{STOP}") is not None
-        files = [] if ending else intake.poll()
-        for file in files:
-            for chunk in intake.read(file):
-                yield TimestampedValue(count_chunk(chunk), stamp)
-        intake.end_batch()
-        ending = ending or (not files and intake.is_quiet_for(follow.idle_timeout))
-
-        number, facts = position.get("number", 0), intake.facts(ending)
-        if files or ending or facts["warnings"] != position.get("warnings", []):
-            number += 1
-            progress = Progress(number, facts, intake.watermark.time)
-            yield TimestampedValue(progress, stamp)
-            # Timers set by this batch fire only once the watermark is past its stamp.
-            intake.watermark = replace(intake.watermark, time=max(progress.watermark, began + TICK))
+        time.sleep(min(max(position.get("next_look", 0) - time.time(), 0), poll))
+        stream, second = self._stream_at(text), max(position.get("second", 0), int(time.time()))
+        is_stopped, ending = output.folder.size(f"{output.run}/{STOP}") is not None, False
+        for element in elements_of_a_batch(stream, is_stopped):
+            yield TimestampedValue(element, Timestamp(second))
+            ending = getattr(element, "is_last", False)
         if ending:
+            stream.source.close()
             tracker.try_claim(_DONE)
             return
-        wait = 0 if files else follow.poll
-        position = {
-            "number": number,
-            "warnings": facts["warnings"],
-            "next_look": time.time() + wait,
-        }
-        estimator.set_watermark(Timestamp(micros=intake.watermark.time // TICK * TICK))
-        tracker.try_claim(json.dumps(position | {"intake": intake.to_json(running=True)}))
+        wait = 0 if stream.source.is_behind else poll
+        position = {"second": second + 1, "next_look": time.time() + wait}
+        text = json.dumps(position | {"stream": stream.state(running=True)})
+        _live[output.run] = text, stream
+        estimator.set_watermark(Timestamp(second + 1))
+        tracker.try_claim(text)
         tracker.defer_remainder(Duration(seconds=wait))
+
+    def _stream_at(self, position: str) -> Stream:
+        job, (reached, stream) = self._job, _live.pop(self._output.run, (None, None))
+        if stream and reached == position:
+            return stream
+        if stream:
+            stream.source.close()
+        overlap = -(-job.window // job.slide) if job.window and job.slide else 1
+        state = json.loads(position).get("stream")
+        return Stream(job, self._follow, state, batch_bytes=BUNDLE_BYTES // overlap)

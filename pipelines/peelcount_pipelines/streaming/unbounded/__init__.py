@@ -1,0 +1,1 @@
+"""The streaming core as one unbounded Beam pipeline: read, count, commit."""
