@@ -8,7 +8,7 @@ from peelcount.keys.hashing import HashedKeys
 from peelcount.results.partitioning import PartitionInfo
 from peelcount.store.folder import LocalFolder
 from peelcount.store.manifest import FORMAT_VERSION, get
-from peelcount_pipelines.streaming.ledger import stored_state
+from peelcount_pipelines.streaming.committer import stored_state
 from peelcount_pipelines.streaming.open_window import OpenWindow
 from reference import canonical_kmers
 from support import ROOT

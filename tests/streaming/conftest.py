@@ -1,14 +1,17 @@
 import pytest
 
-from peelcount_pipelines.streaming.local import Follower
-from streaming.folders import Driven, count_without_beam, flow_job
+from streaming.folders import Driven, flow_job
 
 
 @pytest.fixture
-def following(tmp_path, monkeypatch):
-    monkeypatch.setattr(Follower, "_count", count_without_beam)
+def following(tmp_path):
+    jobs = []
 
-    def start(window=60, slide=None, reading=None, **follow):
-        return Driven(flow_job(tmp_path, window, slide, **reading or {}), tmp_path, **follow)
+    def start(window=60, slide=None, reading=None, source=None, **follow):
+        job = flow_job(tmp_path, window, slide, source=source, **reading or {})
+        jobs.append(Driven(job, tmp_path, **follow))
+        return jobs[-1]
 
-    return start
+    yield start
+    for job in jobs:
+        job.close()

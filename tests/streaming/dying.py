@@ -10,8 +10,6 @@ import signal
 import sys
 
 from peelcount_pipelines.cli.main import main
-from peelcount_pipelines.streaming.local import Follower
-from streaming.folders import count_without_beam
 
 
 def run(words, fatal_step):
@@ -35,7 +33,6 @@ def run(words, fatal_step):
 if __name__ == "__main__":
     out, *words = sys.argv[1:]
     assert main([*words, "-o", f"{out}-unharmed"]) == 0  # The children find all loaded.
-    Follower._count = count_without_beam
     for step in range(1, 1000):
         again = [*words, "-o", f"{out}-{step}"]
         shutil.copytree(out, again[-1])

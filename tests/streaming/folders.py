@@ -1,20 +1,17 @@
-"""Small flow logs with known contents, and a follower that is driven step by step."""
+"""Small flow logs with known contents, and a job that is driven step by step."""
 
 import json
 from collections import Counter
 
-import numpy as np
-
 from peelcount.core.settings import Settings
-from peelcount.keys.hashing import HashedKeys
 from peelcount.results.result import open_result
 from peelcount.store.output import Output
 from peelcount.times import parse_time
 from peelcount_pipelines.flows.reader import FlowReader
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.outputs.folders import folder_at
-from peelcount_pipelines.streaming.ledger import stored_state
-from peelcount_pipelines.streaming.local import Follower
+from peelcount_pipelines.streaming.committer import stored_state
+from peelcount_pipelines.streaming.embedded import EmbeddedDriver
 from peelcount_pipelines.streaming.options import Follow
 
 START = 1_709_251_200
@@ -64,41 +61,42 @@ def figures(out):
     return [[window[name] for name in names] for window in report(out)["windows"]]
 
 
-def flow_job(folder, window=60, slide=None, settings=None, **reading):
+def flow_job(folder, window=60, slide=None, settings=None, source=None, **reading):
     (folder / "in").mkdir(exist_ok=True)
     reader = FlowReader(needs_time=window is not None, **reading)
-    inputs, out = (str(folder / "in"),), folder_at(folder / "out")
+    inputs, out = (str(source or folder / "in"),), folder_at(folder / "out")
     return CountJob(inputs, out, reader, settings or Settings(top=3), window=window, slide=slide)
 
 
-def count_without_beam(follower, files, stopping):
-    """Stands in for the pipeline of a batch, which takes Beam longer to build than to run."""
-    windowing = follower.intake.windowing
-    for chunk in follower._chunks(files, stopping):
-        times = np.zeros(len(chunk.keys), int) if chunk.times is None else chunk.times
-        batch = HashedKeys.of(chunk.keys, chunk.weights)
-        for time in np.unique(times).tolist():
-            for span in windowing.spans_at(time):
-                follower._add(span, batch.take(np.flatnonzero(times == time)))
+def bad_records(out):
+    files = [it for role, it in open_result(out).manifest["files"].items() if "bad" in role]
+    return [json.loads(line) for it in files for line in (out / it["file"]).read_text().splitlines()]
 
 
 class Driven:
-    """A follower whose clock moves only when the test says so."""
+    """A job whose clock moves only when the test says so."""
 
     def __init__(self, job, folder, **follow):
         self.job, self.follow = job, Follow(**{"settle": 1} | follow)
         self.inbox, self.out, self.now, self.said = folder / "in", folder / "out", NOW, []
+        self.driver = None
         self.restart()
 
     def restart(self):
+        self.close()
         state, output = stored_state(self.job.folder), Output(self.job.folder)
-        self.follower = Follower(
+        self.driver = EmbeddedDriver(
             self.job, self.follow, output, state, self.said.append, lambda: self.now
         )
 
-    def wait(self, seconds):
+    def close(self):
+        if self.driver:
+            self.driver.stream.source.close()
+
+    def wait(self, seconds=0):
         self.now += seconds
-        self.follower.step()
+        self.driver.read()
+        self.driver.commit()
 
     def settle(self):
         self.wait(0)
@@ -109,7 +107,7 @@ class Driven:
         self.settle()
 
     def end(self):
-        self.follower.end()
+        self.driver.end()
         return self.totals
 
     @property

@@ -1,6 +1,7 @@
 """The command itself, on real folders and in real processes."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import time
 import pytest
 
 from peelcount.results.result import open_result
+from peelcount_pipelines.cli.main import build_parser
 from peelcount_pipelines.flows.example import write_example_flows
 from peelcount_pipelines.reads.example import write_example_reads
 from streaming.folders import QUICKLY, drop, figures, log, report, totals
@@ -51,7 +53,10 @@ def test_files_dropped_into_a_running_job_give_the_batch_runs_windows(
             assert "10.0.0.0" in cli("top", out).out
             job.send_signal(ending)
             assert job.wait() == 0
-            assert all(line.startswith(b"peelcount: ") for line in job.stderr)
+            said = job.stderr.read().decode().splitlines()
+            assert all(line.startswith("peelcount: ") for line in said)
+            status = r"peelcount: [\d,]+ records, [\d,]+/s, watermark 2024\S+, lag .* s, 0 late, 0 bad"
+            assert any(re.fullmatch(status, line) for line in said)
         finally:
             job.kill()
     cli("flows", inbox, "-o", tmp_path / "batch", *windows)
@@ -145,7 +150,15 @@ def test_a_folder_that_stays_empty_gives_an_empty_result(cli, tmp_path, inbox, p
         ("flows . --follow --window 1m --keep 5m", 2, "--keep must not be shorter"),
         ("flows . --follow --poll 0", 2, "--poll must be above 0"),
         ("flows . --follow --combine routed", 2, "one bundle"),
-        ("flows - --follow", 2, "cannot read a pipe"),
+        ("kmers - --follow", 2, "cannot read a pipe"),
+        ("flows - . --follow", 2, "the only INPUT"),
+        ("flows - --follow --runner PortableRunner --job_endpoint localhost:1", 2, "a pipe"),
+        ("flows kafka://localhost:1/t --follow --runner PortableRunner --job_endpoint localhost:1", 2, "Kafka client"),
+        ("flows kafka://localhost:1/t", 2, "needs --follow"),
+        ("flows kafka://localhost:1 --follow", 2, "kafka://HOST:PORT/TOPIC"),
+        ("flows . --follow --kafka-config x", 2, "--kafka-config needs"),
+        ("flows . --follow --max-memory 100M", 2, "--max-memory is too small"),
+        ("flows . --follow --temp-dir missing", 2, "--temp-dir"),
         ("flows missing --follow", 1, "no such file or folder"),
     ],
 )
@@ -153,3 +166,11 @@ def test_wrong_usage(cli, tmp_path, monkeypatch, words, status, message):
     monkeypatch.chdir(tmp_path)
     assert message in cli(*words.split(), "-o", "out", status=status).err
     assert not (tmp_path / "out").exists()
+
+
+def test_the_systemd_unit_runs_a_command_that_resumes():
+    unit = (ROOT / "deploy" / "systemd" / "peelcount@.service").read_text()
+    (command,) = re.findall(r"^ExecStart=\S+ (.*)", unit, re.MULTILINE)
+    words = command.replace("$OPTIONS", "--window 5m").replace("${INPUT}", "conn.log").split()
+    arguments = build_parser().parse_args(words)
+    assert arguments.follow and not (arguments.overwrite or arguments.unparsed)

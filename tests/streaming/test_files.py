@@ -9,7 +9,8 @@ import sys
 import pytest
 
 from peelcount_pipelines.flows import reader
-from peelcount_pipelines.streaming import counted, reading
+from peelcount_pipelines.streaming.core import Stream
+from peelcount_pipelines.streaming.sources import file_index, folder
 from streaming.folders import drop, lines, log
 from support import need
 
@@ -108,7 +109,7 @@ def test_a_file_that_is_replaced_counts_again_with_a_warning(following):
 
 
 def test_a_file_that_grows_for_hours_is_not_forgotten(following, monkeypatch):
-    monkeypatch.setattr(counted, "_ALWAYS_REMEMBERED", 0)
+    monkeypatch.setattr(file_index, "_ALWAYS_REMEMBERED", 0)
     job = following(window=None)
     job.take("a", (0, 1))
     for _ in range(4):
@@ -129,7 +130,7 @@ def test_a_copy_beside_its_original_counts_as_in_a_batch_run(following):
 
 @pytest.mark.parametrize("held", [1 << 20, 0])
 def test_a_faulty_file_adds_nothing_until_it_is_mended(following, monkeypatch, held):
-    monkeypatch.setattr(reading, "_HELD_BYTES", held)
+    monkeypatch.setattr(folder, "_HELD_BYTES", held)
     monkeypatch.setattr(reader, "CHUNK_ROWS", 1000)
     job = following(window=None)
     many = log(*[(0, 1)] * 200_000)
@@ -147,23 +148,25 @@ def test_a_faulty_file_adds_nothing_until_it_is_mended(following, monkeypatch, h
 
 
 def test_a_file_renamed_in_mid_read_is_finished_under_its_new_name(following, monkeypatch):
-    monkeypatch.setattr(reading, "_HELD_BYTES", 0)
+    monkeypatch.setattr(folder, "_HELD_BYTES", 0)
     monkeypatch.setattr(reader, "CHUNK_ROWS", 1000)
     job = following(window=None)
-    intake = job.follower.intake
+    stream = Stream(job.job, job.follow, clock=lambda: job.now, batch_bytes=1 << 16)
     drop(job.inbox, "log", log(*[(0, size) for size in range(400_000)]))
-    intake.poll()
-    job.now += 1
-    chunks = intake.read(*intake.poll())
-    seen = [next(chunks)]
+    weights = []
+
+    def read_until(condition):
+        while not condition():
+            job.now += 1
+            weights.extend(int(batch.keys.weights.sum()) for batch in stream.read())
+
+    read_until(lambda: weights)
     (job.inbox / "log").rename(job.inbox / "log.1")
-    seen += chunks
-    assert "changed or vanished" in intake.facts()["warnings"][0]
-    intake.poll()
-    job.now += 1
-    seen += intake.read(*intake.poll())
-    assert [size for chunk in seen for size in chunk.weights.tolist()] == list(range(400_000))
-    assert intake.account.tally["records"] == 400_000
+    read_until(lambda: stream.progress().warnings)
+    assert "changed or vanished" in stream.progress().warnings[0]
+    read_until(lambda: stream.is_quiet_for(2))
+    assert sum(weights) == sum(range(400_000))
+    assert stream.progress().input["records"] == 400_000
 
 
 def test_a_folder_that_cannot_be_listed_is_warned_of_and_forgets_nothing(following):

@@ -7,6 +7,8 @@ from peelcount.core.settings import Settings
 from peelcount.keys.hashing import HashedKeys
 from peelcount.results.partitioning import PartitionInfo
 from peelcount.shuffle import overflow
+from peelcount.shuffle.spool import Spool
+from peelcount_pipelines.streaming import open_window
 from peelcount_pipelines.streaming.open_window import OpenWindow
 
 SIZINGS = [
@@ -22,8 +24,9 @@ SIZINGS = [
 ]
 
 
-def window_for(settings, saved=None):
-    return OpenWindow(PartitionInfo(settings, routing=routing_for(settings)), saved)
+def window_for(settings, files=()):
+    saved = iter(files)
+    return OpenWindow(PartitionInfo(settings, routing=routing_for(settings)), next(saved, None), saved)
 
 
 @pytest.mark.parametrize("sizing", SIZINGS, ids=str)
@@ -45,3 +48,17 @@ def test_saving_between_batches_changes_no_counter(sizing, weighted, monkeypatch
     assert found.top(5)[0] == expected.top(5)[0]
     assert sorted(found.exact.sample.rows.counts) == sorted(expected.exact.sample.rows.counts)
     assert (found.estimates >= found.exact.sample.rows.counts).all()
+
+
+@pytest.mark.parametrize("audit", ["sample", "all"])
+def test_a_window_too_large_for_memory_is_saved_in_parts(audit, monkeypatch):
+    monkeypatch.setattr(overflow, "MOST_KEYS", 1000)
+    monkeypatch.setattr(open_window, "_MOST_HELD_BYTES", 0)
+    window = window_for(settings := Settings(audit=audit))
+    for first in range(0, 16_000, 1000):
+        window.add(HashedKeys.of(np.arange(first, first + 1000)))
+    first, *others = window.save()
+    assert len(others) >= 16 and max(map(len, others)) < 20_000
+    shard = window_for(settings, [first, *others]).finish(Spool())
+    assert sum(part.measures.get().keys for part in shard.sketch.partitions) == 16_000
+    assert shard.audit.keys == (16_000 if audit == "all" else 0)

@@ -1,5 +1,7 @@
 """When windows close, and what is late."""
 
+from dataclasses import dataclass, field, replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,37 +12,106 @@ from peelcount.results.result import open_result
 from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.outputs.folders import folder_at
 from peelcount_pipelines.reads.reader import KmerReader
-from peelcount_pipelines.streaming import intake
+from peelcount_pipelines.runtime.strategy import Strategy
+from peelcount_pipelines.streaming.core import Stream
 from peelcount_pipelines.streaming.event_time import Windowing
+from peelcount_pipelines.streaming.sources import folder
+from peelcount_pipelines.streaming.unbounded.job import for_streaming
+from peelcount_pipelines.streaming.unbounded.read import elements_of_a_batch
+from streaming.scripted import play
 from streaming.folders import NOW, START, Driven, drop, log, true_totals
 
 DAY = 86400
+AHEAD = NOW - START
 
 
-def test_a_window_closes_takes_late_flows_and_then_counts_the_rest(following):
-    job = following(lateness=120)
-    job.take("a", (50, 1), (10, 2))
-    assert job.totals == {}
-    job.take("b", (70, 4), (59, 8))
-    assert job.totals == {0: 11}
-    job.take("c", (5, 16, 2), (179, 32), (179, 0))
-    assert job.totals == {0: 27, 60: 4}
-    assert open_result(job.out).query(["10.0.0.1", "10.0.0.2"], 0).tolist() == [11, 16]
-    job.take("d", (180, 64))
-    job.take("e", (59, 128), (0, 256), (60, 512))
-    assert job.end() == {0: 27, 60: 516, 120: 32, 180: 64}
-    assert job.report["input"]["late"] == 2
-    assert job.report["input"]["records"] == 11
-    assert any("too late" in line and "(2)" in line for line in job.said)
-    assert {window["partials"] for window in job.report["windows"]} == {1}
+@dataclass
+class Case:
+    """Each step is a file's flows, and the totals once it is read. `late` is that of the end."""
+
+    steps: list
+    final: dict
+    late: int = 0
+    options: dict = field(default_factory=dict)
 
 
-def test_a_flow_too_late_for_one_sliding_window_still_counts_in_the_others(following):
-    job = following(window=60, slide=30)
-    job.take("a", (40, 1), (65, 2))
-    job.take("b", (45, 4))
-    assert job.end() == {0: 1, 30: 7, 60: 2}
-    assert job.report["input"]["late"] == 1
+CASES = {
+    "out of order": Case(
+        [([(50, 1), (10, 2)], {}), ([(70, 4), (59, 8)], {0: 11})], {0: 11, 60: 4}
+    ),
+    "late and too late": Case(
+        [
+            ([(70, 4), (59, 8)], {0: 8}),
+            ([(5, 16, 2), (179, 32), (179, 0)], {0: 24, 60: 4}),
+            ([(180, 64)], {0: 24, 60: 4, 120: 32}),
+            ([(59, 128), (0, 256), (60, 512)], {0: 24, 60: 516, 120: 32}),
+        ],
+        {0: 24, 60: 516, 120: 32, 180: 64},
+        2,
+        {"lateness": 120},
+    ),
+    "too late for one sliding window": Case(
+        [([(40, 1), (65, 2)], {0: 1}), ([(45, 4)], {0: 1})], {0: 1, 30: 7, 60: 2}, 1, {"slide": 30}
+    ),
+    **{
+        f"a wild row {wild} s ahead": Case(
+            [([(10, 1), (wild, 2), (20, 4)], {}), ([(30, 8)], {})], {0: 13, wild: 2}
+        )
+        for wild in (7200, 500 * DAY)
+    },
+    "a leap that the next file must bear out": Case(
+        [
+            *(([(at, 1)], {}) for at in (10, 300 * DAY, 20, 500 * DAY, 30, 5 * DAY)),
+            ([(5 * DAY + 60, 1)], {0: 3, 5 * DAY: 1}),
+        ],
+        {0: 3, 5 * DAY: 1, 5 * DAY + 60: 1, 300 * DAY: 1, 500 * DAY: 1},
+    ),
+    "days without a gap are no leap": Case(
+        [([(0, 1)], {}), ([(DAY, 2), (2 * DAY, 4)], {0: 1, DAY: 2})], {0: 1, DAY: 2, 2 * DAY: 4}
+    ),
+    "a time ahead of the clock": Case(
+        [([(AHEAD + 7200, 1)], {}), ([(AHEAD + 1, 2)], {})], {AHEAD: 2, AHEAD + 7200: 1}
+    ),
+    "no windows": Case(
+        [([(10, 1)], {None: 1}), ([(0, 2)], {None: 3})], {None: 3}, options={"window": None}
+    ),
+}
+
+
+def embedded(job, files, monkeypatch):
+    """Returns the totals after each file, and then those at the end."""
+    seen = []
+    for name, flows in enumerate(files):
+        job.take(f"{name}", *flows)
+        seen.append(job.totals)
+    return [*seen, job.end()]
+
+
+def unbounded(job, files, monkeypatch):
+    counting = for_streaming(replace(job.job, strategy=Strategy(partitions=2)))
+    stream, batches = Stream(counting, job.follow, clock=lambda: job.now), []
+    for name, flows in enumerate(files):
+        drop(job.inbox, f"{name}", log(*flows))
+        assert not list(elements_of_a_batch(stream))  # The first look at the file.
+        job.now += 1
+        batches.append(list(elements_of_a_batch(stream)))
+    batches.append(list(elements_of_a_batch(stream, is_stopped=True)))
+    return play(counting, job.follow, batches, monkeypatch)
+
+
+@pytest.mark.parametrize("driver", [embedded, unbounded])
+@pytest.mark.parametrize("name", CASES)
+def test_event_time_on_both_drivers(following, monkeypatch, driver, name):
+    case = CASES[name]
+    job, (files, expected) = following(**case.options), zip(*case.steps, strict=True)
+    assert driver(job, files, monkeypatch) == [*expected, case.final]
+    report, rows = job.report, sum(map(len, files))
+    assert (report["input"]["late"], report["input"]["records"]) == (case.late, rows)
+    assert any("too late" in warning for warning in report["warnings"]) == bool(case.late)
+    assert {window["partials"] for window in report["windows"]} == {1}
+    result = open_result(job.out)
+    result.check_files(contents=True)
+    assert result.query(["10.0.0.1", "10.0.0.2"], 0).sum() == next(iter(case.final.values()))
 
 
 @given(st.integers(1, 20), st.integers(1, 20), st.integers(0, 9), st.integers(-50, 50))
@@ -56,7 +127,7 @@ def test_late_means_in_an_expired_window(size, slide, lateness, watermark):
 
 @pytest.mark.parametrize("slide", [60, 25])
 def test_nothing_in_a_backlog_is_late_over_batches_and_restarts(following, monkeypatch, slide):
-    monkeypatch.setattr(intake, "BATCH_FILES", 2)
+    monkeypatch.setattr(folder, "BATCH_FILES", 2)
     job = following(slide=slide)
     files = [[(at + 70, at + 1), (at, 7)] for at in (500, 400, 0, 300, 100)]
     for number, flows in enumerate(files):
@@ -80,38 +151,6 @@ def test_a_quiet_folder_publishes_its_windows_and_makes_nothing_late(following):
     job.wait(DAY)
     job.take("b", (20, 2), (61, 4))
     assert job.totals == {0: 3}
-
-
-@pytest.mark.parametrize("wild", [7200, 300 * DAY, 500 * DAY])
-def test_a_wild_row_is_counted_and_makes_nothing_late(following, wild):
-    job = following()
-    job.take("a", (10, 1), (wild, 2), (20, 4))
-    job.take("b", (30, 8))
-    assert job.end() == {0: 13, wild: 2}
-
-
-def test_a_leap_is_believed_only_when_the_next_file_bears_it_out(following):
-    job = following()
-    for name, at in enumerate([10, 300 * DAY, 20, 500 * DAY, 30, 5 * DAY]):
-        job.take(f"{name}", (at, 1))
-    assert job.totals == {}
-    job.take("last", (5 * DAY + 60, 1))
-    assert job.totals == {0: 3, 5 * DAY: 1}
-
-
-def test_the_watermark_is_never_ahead_of_the_clock(following):
-    job, now = following(), NOW - START
-    job.take("ahead", (now + 7200, 1))
-    job.take("right", (now + 1, 2))
-    assert job.end() == {now: 2, now + 7200: 1}
-
-
-def test_without_windows_every_round_updates_the_one_result(following):
-    job = following(window=None)
-    job.take("a", (10, 1))
-    assert job.totals == {None: 1}
-    job.take("b", (0, 2))
-    assert job.totals == {None: 3}
 
 
 def test_reads_fall_into_the_window_of_their_arrival(tmp_path):

@@ -10,6 +10,7 @@ from peelcount.errors import UsageError
 
 _ADDRESS = re.compile(r"kafka://([^/@?\s]+)/([A-Za-z0-9._-]{1,249})", re.IGNORECASE)
 _TIMEOUT_SECONDS = 4
+_MESSAGES = 5000
 _DEFAULTS = {
     "group.id": "peelcount",  # The client wants one, though it joins no group.
     "client.id": "peelcount",
@@ -80,7 +81,7 @@ class KafkaClient:
 
     def consume(self) -> list[Any]:
         """Messages and, among them, events: those that have an `error`."""
-        return list(self._consumer.consume(5000, 0.02))
+        return list(self._consumer.consume(_MESSAGES, 0.02))
 
     def note_error(self, error: Any) -> None:
         if error.name() != "_ALL_BROKERS_DOWN":
