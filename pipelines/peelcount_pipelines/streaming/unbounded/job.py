@@ -57,6 +57,7 @@ def count_and_commit(elements: Any, job: CountJob, follow: Follow, output: Outpu
 
 
 def _run(job: CountJob, follow: Follow, output: Output) -> None:
+    output = replace(output, flush_each=True)
     with job.runner.pipeline() as pipeline:  # In here, importing Beam is quiet.
         from peelcount_pipelines.streaming.unbounded.read import ReadStream
 
