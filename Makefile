@@ -1,8 +1,8 @@
 PYTHON := .venv/bin/python
 PEELCOUNT := .venv/bin/peelcount
-BENCHMARKS := kmers alignments flows library equal_memory tools combining paper
+BENCHMARKS := kmers alignments flows streaming library equal_memory tools combining paper
 
-.PHONY: install demo test lint test-wheel bench clean
+.PHONY: install demo test lint test-wheel kafka-jars test-live bench clean
 
 install: .venv/installed
 
@@ -20,7 +20,8 @@ demo: install
 	$(PEELCOUNT) demo
 
 test: install
-	$(PYTHON) -m pytest -q -n 2 --dist worksteal --ignore tests/cluster/engine --ignore tests/release
+	$(PYTHON) -m pytest -q -n 2 --dist worksteal --ignore tests/cluster/engine --ignore tests/release \
+		--ignore tests/live
 
 lint: .venv/installed-dev
 	$(PYTHON) -m ruff check .
@@ -31,8 +32,19 @@ lint: .venv/installed-dev
 test-wheel: .venv/installed-dev
 	$(PYTHON) -m pytest -q tests/release
 
+kafka-jars: build/kafka/copied
+
+build/kafka/copied: tests/live/pom.xml
+	rm -rf $(@D) && mkdir -p $(@D)
+	mvn --batch-mode --quiet -f $< dependency:copy-dependencies -DoutputDirectory=$(abspath $(@D))
+	touch $@
+
+# Following jobs in real processes, killed at random, and a real Kafka broker. Needs Java 17.
+test-live: install kafka-jars
+	$(PYTHON) -m pytest -q tests/live
+
 # Needs the Debian packages that docs/performance.md names. One alone: make bench BENCHMARKS=kmers
-bench: .venv/installed-dev
+bench: .venv/installed-dev kafka-jars
 	set -e; for name in $(BENCHMARKS); do $(PYTHON) benchmarks/$$name.py; done
 
 clean:

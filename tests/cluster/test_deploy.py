@@ -47,6 +47,7 @@ def test_each_template_parameter_sets_its_option_and_no_other(parameter):
 def test_each_option_of_a_job_is_a_template_parameter(command):
     options = set(vars(parse(f"--command={command}")[0]))
     parameters = {name.removesuffix("_rule") for name in LAUNCH["KINDS"]} | {"inputs"}
+    options.discard("kafka_config")  # Kafka is refused on a cluster.
     assert options - parameters == {"runner", "threads", "debug", "handler", "unparsed"}
 
 

@@ -70,7 +70,9 @@ def flow_job(folder, window=60, slide=None, settings=None, source=None, **readin
 
 def bad_records(out):
     files = [it for role, it in open_result(out).manifest["files"].items() if "bad" in role]
-    return [json.loads(line) for it in files for line in (out / it["file"]).read_text().splitlines()]
+    return [
+        json.loads(line) for it in files for line in (out / it["file"]).read_text().splitlines()
+    ]
 
 
 class Driven:

@@ -22,6 +22,8 @@ def play(job, follow, batches, monkeypatch, output=None, steps=count_and_commit)
 
     for second, elements in enumerate(batches, 1):
         stream.advance_watermark_to(second).add_elements(elements)
+        # This runner lets a later step's timer overtake an earlier one's within one advance.
+        stream.advance_watermark_to(second + 0.4)
     options = PipelineOptions(["--streaming"])
     with monkeypatch.context() as patch:
         patch.setattr(Committer, "commit", watched)

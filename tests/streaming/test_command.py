@@ -55,7 +55,9 @@ def test_files_dropped_into_a_running_job_give_the_batch_runs_windows(
             assert job.wait() == 0
             said = job.stderr.read().decode().splitlines()
             assert all(line.startswith("peelcount: ") for line in said)
-            status = r"peelcount: [\d,]+ records, [\d,]+/s, watermark 2024\S+, lag .* s, 0 late, 0 bad"
+            status = (
+                r"peelcount: [\d,]+ records, [\d,]+/s, watermark 2024\S+, lag .* s, 0 late, 0 bad"
+            )
             assert any(re.fullmatch(status, line) for line in said)
         finally:
             job.kill()
@@ -152,8 +154,12 @@ def test_a_folder_that_stays_empty_gives_an_empty_result(cli, tmp_path, inbox, p
         ("flows . --follow --combine routed", 2, "one bundle"),
         ("kmers - --follow", 2, "cannot read a pipe"),
         ("flows - . --follow", 2, "the only INPUT"),
-        ("flows - --follow --runner PortableRunner --job_endpoint localhost:1", 2, "a pipe"),
-        ("flows kafka://localhost:1/t --follow --runner PortableRunner --job_endpoint localhost:1", 2, "Kafka client"),
+        ("flows - --follow --runner PrismRunner", 2, "a pipe"),
+        (
+            "flows kafka://localhost:1/t --follow --runner PrismRunner",
+            2,
+            "Kafka client",
+        ),
         ("flows kafka://localhost:1/t", 2, "needs --follow"),
         ("flows kafka://localhost:1 --follow", 2, "kafka://HOST:PORT/TOPIC"),
         ("flows . --follow --kafka-config x", 2, "--kafka-config needs"),

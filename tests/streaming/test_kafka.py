@@ -43,7 +43,9 @@ def catch_up(job):
         job.wait()
 
 
-def test_offsets_are_committed_with_the_counts_and_an_empty_partition_stalls_nothing(following, topic):
+def test_offsets_are_committed_with_the_counts_and_an_empty_partition_stalls_nothing(
+    following, topic
+):
     topic.send(0, message(0, 1), message(60, 2))
     job = following(source=topic.url)
     catch_up(job)
@@ -132,7 +134,12 @@ def test_a_broker_that_is_down_is_warned_of_and_no_secret_shows(
     (config := tmp_path / "kafka.conf").write_text(f"{settings}sasl.password = s3cret-word\n{more}")
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        words = "flows", f"kafka://127.0.0.1:{closed.getsockname()[1]}/flows", "-o", tmp_path / "out"
+        words = (
+            "flows",
+            f"kafka://127.0.0.1:{closed.getsockname()[1]}/flows",
+            "-o",
+            tmp_path / "out",
+        )
         done = cli(*words, *QUICKLY, "--idle-timeout", "0", "--kafka-config", config, status=status)
     stored = b"".join(it.read_bytes() for it in tmp_path.glob("out/**/*") if it.is_file())
     assert text in done.err and b"s3cret" not in stored + (done.out + done.err).encode()

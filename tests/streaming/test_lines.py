@@ -18,7 +18,9 @@ ZEEK = "#separator \\x09\n#path\tconn\n#fields\tts\tid.orig_h\torig_ip_bytes\tre
 AWS = f"2 1 eni-1 10.0.0.1 10.0.0.2 1 2 6 1 5 {START} {START} ACCEPT OK\n"
 LOGS = {
     "a table": "\ufeffAn export\r\n" + log((0, 1), (1, 2)).replace("\n", "\r\n"),
-    "zeek": ZEEK + f"#types\ttime\taddr\tcount\tcount\n{START}.5\t10.0.0.1\t3\t4\n" * 2 + "#close\n",
+    "zeek": ZEEK
+    + f"#types\ttime\taddr\tcount\tcount\n{START}.5\t10.0.0.1\t3\t4\n" * 2
+    + "#close\n",
     "no header": f"2 1 eni-1 - - - - - - - {START} {START} - NODATA\n" + 2 * AWS,
     "json": 3 * (json.dumps(FLOW) + "\n"),
     "pairs": 2 * f"srcip=10.0.0.1 dstip=10.0.0.2 bytes=5 start={START}\n",

@@ -26,7 +26,9 @@ SIZINGS = [
 
 def window_for(settings, files=()):
     saved = iter(files)
-    return OpenWindow(PartitionInfo(settings, routing=routing_for(settings)), next(saved, None), saved)
+    return OpenWindow(
+        PartitionInfo(settings, routing=routing_for(settings)), next(saved, None), saved
+    )
 
 
 @pytest.mark.parametrize("sizing", SIZINGS, ids=str)

@@ -18,8 +18,8 @@ from peelcount_pipelines.streaming.event_time import Windowing
 from peelcount_pipelines.streaming.sources import folder
 from peelcount_pipelines.streaming.unbounded.job import for_streaming
 from peelcount_pipelines.streaming.unbounded.read import elements_of_a_batch
-from streaming.scripted import play
 from streaming.folders import NOW, START, Driven, drop, log, true_totals
+from streaming.scripted import play
 
 DAY = 86400
 AHEAD = NOW - START
@@ -36,9 +36,7 @@ class Case:
 
 
 CASES = {
-    "out of order": Case(
-        [([(50, 1), (10, 2)], {}), ([(70, 4), (59, 8)], {0: 11})], {0: 11, 60: 4}
-    ),
+    "out of order": Case([([(50, 1), (10, 2)], {}), ([(70, 4), (59, 8)], {0: 11})], {0: 11, 60: 4}),
     "late and too late": Case(
         [
             ([(70, 4), (59, 8)], {0: 8}),
@@ -67,7 +65,8 @@ CASES = {
         {0: 3, 5 * DAY: 1, 5 * DAY + 60: 1, 300 * DAY: 1, 500 * DAY: 1},
     ),
     "days without a gap are no leap": Case(
-        [([(0, 1)], {}), ([(DAY, 2), (2 * DAY, 4)], {0: 1, DAY: 2})], {0: 1, DAY: 2, 2 * DAY: 4}
+        [([(0, 1)], {}), ([(DAY, 2), (2 * DAY, 4), (2 * DAY, 0)], {0: 1, DAY: 2})],
+        {0: 1, DAY: 2, 2 * DAY: 4},
     ),
     "a time ahead of the clock": Case(
         [([(AHEAD + 7200, 1)], {}), ([(AHEAD + 1, 2)], {})], {AHEAD: 2, AHEAD + 7200: 1}

@@ -84,7 +84,9 @@ def test_the_source_carries_its_position_from_batch_to_batch(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("is_same_run", [True, False])
-def test_a_restart_without_a_checkpoint_keeps_the_written_windows(tmp_path, monkeypatch, is_same_run):
+def test_a_restart_without_a_checkpoint_keeps_the_written_windows(
+    tmp_path, monkeypatch, is_same_run
+):
     monkeypatch.setattr(committer, "PAGE_WINDOWS", 2)
     monkeypatch.setattr(committer, "GRACE_SECONDS", 0)
     job, inbox, out = streaming_job(tmp_path), tmp_path / "in", tmp_path / "out"

@@ -21,7 +21,9 @@ _NEED_WINDOW = ("allowed_lateness", "keep")
 
 
 def add_follow_options(parser: argparse.ArgumentParser, event_time: bool) -> None:
-    group = parser.add_argument_group("following a folder, a growing file, a pipe or kafka://HOST:PORT/TOPIC")
+    group = parser.add_argument_group(
+        "following a folder, a growing file, a pipe or kafka://HOST:PORT/TOPIC"
+    )
     group.add_argument(
         "--follow",
         action="store_true",

@@ -34,6 +34,7 @@ from peelcount_pipelines.inputs.streams import InputStream
 _SAMPLES = (20, 200, 1000)  # Lines. With no flow in the last, there is no more waiting.
 _MOST_WAITING_BYTES = 1 << 20
 _SPREAD_JSON = re.compile(rb"\s*(?:[\[{].*)?[\[{]\s*\n")
+_NOT_BLANK = re.compile(rb"^[ \t\r]*\S", re.MULTILINE)
 _JSON_LIST = re.compile(rb"\s*\[\s*[{\[\]]")
 
 Place = Callable[[int], tuple[str, int]]  # A line's file or partition, and its number or offset.
@@ -101,7 +102,9 @@ class LineDecoder:
             self._lines += sum(part.lines for part in parts)
             return self._chunk(parts, place)
         lines = text.removeprefix(signatures.UTF8_MARK).removesuffix(b"\n").split(b"\n")
-        self._waiting = self._waiting + [[*place(at), it.decode("latin-1")] for at, it in enumerate(lines)]
+        self._waiting = self._waiting + [
+            [*place(at), it.decode("latin-1")] for at, it in enumerate(lines)
+        ]
         self._lines += len(lines)
         size = sum(len(text) for *_, text in self._waiting)
         return self._settle(len(self._waiting) >= _SAMPLES[-1] or size > _MOST_WAITING_BYTES)
@@ -150,7 +153,9 @@ class LineDecoder:
     def _find_format(self, lines: list[bytes], is_last_try: bool) -> int | None:
         """The line at which a log starts, once it has a flow. Rubbish may come before it."""
         if self._is_strict and _SPREAD_JSON.match(lines[0]):
-            raise Unreadable("its JSON is spread over lines; write a record a line, as `jq -c` does")
+            raise Unreadable(
+                "its JSON is spread over lines; write a record a line, as `jq -c` does"
+            )
         later = [at for at, line in enumerate(lines[1 : _SAMPLES[-1]], 1) if self.opens_a_log(line)]
         starts, failure = dict.fromkeys([0, *later[:3], *range(1, min(len(lines), 4))]), None
         for start, end in ((at, min(at + size, len(lines))) for size in _SAMPLES for at in starts):
@@ -181,18 +186,26 @@ class LineDecoder:
     def _parsed(self, text: bytes, first: int = 0) -> list[Parsed]:
         """A fault that would end the reading of a file is narrowed down to its lines."""
         assert self._log and self._parser
-        parser, parts, line = self._parser, [], first
+        parser, parts, line = self._parser, list[Parsed](), first
+        fruitful, documents = set[int](), 0
         try:
             for block in self._log.framing(io.BytesIO(text), self._buffers):
                 parsed = parser.parse(block)
-                *lines, parsed.lines = block.true_lines([*(it.line for it in parsed.faults), parsed.lines])
+                *lines, parsed.lines = block.true_lines(
+                    [*(it.line for it in parsed.faults), parsed.lines]
+                )
                 self._buffers.give_back(block)
                 for fault, at in zip(parsed.faults, lines, strict=True):
                     if isinstance(fault.cause, Unreadable):
                         raise fault.cause
                     fault.line = line + at
+                if block.origins is not None:  # Picking out records passes over all else.
+                    fruitful.update((block.origins[:-1] + line).tolist())
+                    documents = len(_NOT_BLANK.findall(text)) if not parts else documents
                 parser, line = parsed.next_parser or parser, line + parsed.lines
                 parts.append(parsed)
+            if len(fruitful) < documents:
+                raise Unreadable("it holds no list of records, as the first lines did")
         except Unreadable as cause:
             middle = text.find(b"\n", len(text) // 2, -1) + 1 or text.rfind(b"\n", 0, -1) + 1
             if not middle:
@@ -212,7 +225,8 @@ class LineDecoder:
         faults = (fault for part in parts for fault in part.faults)
         bad_records = [BadRecord(*place(it.line), str(it.cause), it.text) for it in faults]
         parts = [part for part in parts if len(part.weights)] or [Parsed()]
-        keys, weights = Keys.concat([it.keys for it in parts]), np.concatenate([it.weights for it in parts])
+        keys = Keys.concat([it.keys for it in parts])
+        weights = np.concatenate([it.weights for it in parts])
         times = np.concatenate([it.times for it in parts]) if self._options.needs_time else None
         return Chunk(keys, tally, weights, times, bad_records)
 

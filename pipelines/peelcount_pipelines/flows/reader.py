@@ -211,7 +211,7 @@ class FlowReader(FlowOptions):
         if parsed.lacking is not None:
             before = parsed.lacking if reading.lacking is None else reading.lacking
             reading.lacking = {role: before[role] for role in before if role in parsed.lacking}
-        job.tally.add(_tally_of(parsed))
+        job.tally.add(tally_of(parsed))
         return parsed if len(parsed.weights) else None
 
     def _passed_over(self, reading: _Reading, fault: Fault, line: int) -> BadRecord:
@@ -224,7 +224,7 @@ class FlowReader(FlowOptions):
         return BadRecord(path, _line_number(reading, line), str(fault.cause), fault.text)
 
 
-def _tally_of(parsed: Parsed) -> InputTally:
+def tally_of(parsed: Parsed) -> InputTally:
     noted = {*parsed.warnings, *[HAS_WEIGHT] * bool(parsed.weights.any())}
     return InputTally(
         records=len(parsed.weights),

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 from peelcount_pipelines.flows import blocks, headers
 from peelcount_pipelines.flows.azure import TupleParser
-from peelcount_pipelines.flows.blocks import Buffers
+from peelcount_pipelines.flows.blocks import Block, Buffers
 from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.frame_kernels import TUPLES
 from peelcount_pipelines.flows.json_logs import list_level, matches_claimed
@@ -50,6 +50,7 @@ class OpenLog:
     can_split: bool = False
     is_passed_over: bool = False
     matched: int = 0  # See `Findings`.
+    framing: Callable[[Any, Buffers], Iterator[Block]] = blocks.line_blocks  # For more such text.
 
 
 def open_split(
@@ -68,7 +69,7 @@ def open_split(
     if is_other_log(split.file, head):
         return other_log
     try:
-        log = _text(split, stream, options, buffers, stack)
+        log = open_text(split, stream, options, buffers, stack)
     except NoFlowLog:
         if is_in_a_sensors_folder(split.file):
             return other_log
@@ -79,7 +80,7 @@ def open_split(
     return log
 
 
-def _text(
+def open_text(
     split: Split, stream: InputStream, options: FlowOptions, buffers: Buffers, stack: ExitStack
 ) -> OpenLog:
     head = stream.peek(_HEAD_BYTES)
@@ -144,6 +145,7 @@ def _delimited(
     header_bytes = sum(len(line) + 1 for line in islice(_first_lines(stream), above))
     separator = table.separator if table.zeek_path is None else None
     log = _lines(split, stream, parser, buffers, stack, separator, header_bytes, above)
+    log.framing = partial(blocks.line_blocks, separator=separator)
     # A later part could not know of a new #fields line, or that it starts inside quotes.
     log.can_split = table.zeek_path is None and not has_quotes
     return log
@@ -164,6 +166,7 @@ def _json(
     above = stream.read(start).count(b"\n")
     objects = blocks.record_blocks(stream, buffers, level)
     log = OpenLog(None, objects, partial(_position, stream), lambda: above)
+    log.framing = partial(blocks.record_blocks, level=level)
     if level == TUPLES:
         return replace(log, parser=TupleParser.of(options))
     log.matched = matches_claimed(stream.peek(blocks.MAX_RECORD_BYTES)) if level > 1 else 0

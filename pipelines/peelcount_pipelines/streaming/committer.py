@@ -187,7 +187,9 @@ class Committer:
 
     def _take_back(self, windows: list[WrittenWindow], files: dict[str, Entry]) -> None:
         self.windows |= {span_of(window.entry): window for window in windows}
-        self._bad_records |= {role: it for role, it in files.items() if role.startswith("bad_records")}
+        self._bad_records |= {
+            role: it for role, it in files.items() if role.startswith("bad_records")
+        }
 
     def _drop_windows(self, until: int) -> None:
         dropped = [self.windows.pop(it) for it in list(self.windows) if it and it[1] <= until]

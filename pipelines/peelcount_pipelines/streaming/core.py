@@ -113,7 +113,10 @@ class Stream:
         job, windowing, bad_records = self._job, self.windowing, list[BadRecord]()
         cutter = PaneCutter(math.gcd(windowing.size or 0, windowing.slide) // SECOND)
         samples: dict[str, list[np.ndarray]] = defaultdict(list)
-        arrival, chunks = np.int64(max(self._now(), self.watermark.time)), self.source.read(stopping)
+        arrival, chunks = (
+            np.int64(max(self._now(), self.watermark.time)),
+            self.source.read(stopping),
+        )
         for partition, chunk in run_ahead(chunks) if job.strategy.threads > 1 else chunks:
             self._statistics.add(partition, chunk.tally)
             self._last_activity = self._clock()
@@ -188,7 +191,10 @@ class Stream:
 
     def progress(self, ending: bool = False) -> Progress:
         statistics, faults = self._statistics, self.source.faults()
-        tally, findings = dict.fromkeys(COUNTS, 0) | statistics.tally, Findings(**statistics.findings)
+        tally, findings = (
+            dict.fromkeys(COUNTS, 0) | statistics.tally,
+            Findings(**statistics.findings),
+        )
         counts = {"names": statistics.names, "set_aside": len(faults), "late": self._late}
         warnings = [*faults[-_MOST_NAMED:], *statistics.notes, *findings.warnings(tally)]
         warnings += self.source.unfinished() if ending else []

@@ -63,7 +63,9 @@ class EmbeddedDriver:
         try:
             if state is not None:
                 check_resumable(job, follow, state)
-                self._saved = {span_of(it): [it["saved"], *it.get("more", ())] for it in state["open"]}
+                self._saved = {
+                    span_of(it): [it["saved"], *it.get("more", ())] for it in state["open"]
+                }
                 self._committer = Committer(job, follow, output, state)
                 self._committer.sweep(self._saved_names())
             else:
@@ -82,19 +84,18 @@ class EmbeddedDriver:
             self.read(stopping)
             if stream.has_ended:
                 break
-            began, windowing = time.monotonic(), stream.windowing
-            closing_now = (stream.watermark.time - (windowing.size or 0)) // (windowing.slide or 2**63)
+            now, last_closed = time.monotonic(), stream.windowing.last_end(stream.watermark.time)
             if source.is_behind:
-                is_due = began - last_commit >= max(pause, _BACKLOG_COMMIT_SECONDS)
+                is_due = now - last_commit >= max(pause, _BACKLOG_COMMIT_SECONDS)
             else:
-                is_due = began - last_commit >= pause or closing_now != closed
+                is_due = now - last_commit >= pause or last_closed != closed
             if is_due and self.commit():
-                last_commit, closed = time.monotonic(), closing_now
-                pause = max(poll, (last_commit - began) * (1 / _COMMIT_SHARE - 1))
+                last_commit, closed = time.monotonic(), last_closed
+                pause = max(poll, (last_commit - now) * (1 / _COMMIT_SHARE - 1))
             if line := status.due():
                 self._say(line)
-            while not (stopping() or source.is_behind) and (left := began + poll - time.monotonic()) > 0:
-                time.sleep(min(left, _NAP_SECONDS))
+            while time.monotonic() < now + poll and not (stopping() or source.is_behind):
+                time.sleep(min(poll, _NAP_SECONDS))
         self.end()
 
     def read(self, stopping: Callable[[], bool] = lambda: False) -> None:
@@ -156,13 +157,17 @@ class EmbeddedDriver:
         try:
             return OpenWindow(info, next(files, None), files)
         except (ValueError, KeyError, TypeError, IndexError) as error:
-            raise damaged(job.folder, self._saved[span][0]["file"], f"is corrupt: {error}") from None
+            raise damaged(
+                job.folder, self._saved[span][0]["file"], f"is corrupt: {error}"
+            ) from None
 
     def _carry_out(self, firings: list[Firing]) -> None:
         """Each of these windows leaves memory."""
         for first in range(0, len(firings), PAGE_WINDOWS):
             some = firings[first : first + PAGE_WINDOWS]
-            self._loaded_bytes -= sum(self._loaded[it.span].nbytes for it in some if it.span in self._loaded)
+            self._loaded_bytes -= sum(
+                self._loaded[it.span].nbytes for it in some if it.span in self._loaded
+            )
             stored = map_all(self._store, some, self._job.strategy.threads)
             for firing, (saved, written) in zip(some, stored, strict=True):
                 if saved or firing.is_final:

@@ -42,12 +42,13 @@ class Windowing:
     def is_expired(self, span: Span, watermark: int) -> bool:
         return self.is_closed(span, watermark - self.lateness)
 
+    def last_end(self, time: int) -> int:
+        """Of the windows that have ended by then."""
+        return time - (time - self.size) % self.slide if self.size else BEFORE_ALL
+
     def count_late(self, times: np.ndarray, watermark: int) -> int:
         """How many of the times lie in an expired window, even if also in a later one."""
-        if not self.size:
-            return 0
-        last_expired = (watermark - self.lateness - self.size) // self.slide * self.slide
-        return int(np.count_nonzero(times < last_expired + self.size))
+        return int(np.count_nonzero(times < self.last_end(watermark - self.lateness)))
 
     def without_outliers(self, times: np.ndarray) -> np.ndarray:
         """Those within Tukey's outer fences, widened by the window or the lateness."""

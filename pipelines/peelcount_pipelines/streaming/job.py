@@ -44,7 +44,7 @@ def run_follow(job: CountJob, follow: Follow, say: Callable[[str], None]) -> Non
     job, stop = replace(job, inputs=checked_inputs(job, resuming)), threading.Event()
     with writing(job.folder, job.overwrite or resuming) as output, on_signal(stop.set):
         state = stored_state(job.folder) if resuming else None  # Again, now under the lock.
-        driver = EmbeddedDriver(job, follow, output, state, say)
+        driver = EmbeddedDriver(job, follow, replace(output, flush_each=True), state, say)
         with closing(driver.stream.source) as source:
             before = driver.stream.progress().input
             noun = "file" if isinstance(source, FolderSource) else "record"

@@ -33,5 +33,7 @@ class StatusLine:
         event_time = "watermark none, lag unknown"
         if watermark > BEFORE_ALL:
             seconds = watermark // SECOND
-            event_time = f"watermark {iso_time(seconds * SECOND)}, lag {max(now - seconds, 0):,.0f} s"
+            event_time = (
+                f"watermark {iso_time(seconds * SECOND)}, lag {max(now - seconds, 0):,.0f} s"
+            )
         return f"{records:,} records, {rate:,.0f}/s, {event_time}, {late:,} late, {bad:,} bad"

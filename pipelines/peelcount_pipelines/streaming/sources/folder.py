@@ -77,7 +77,9 @@ class FolderSource(Source):
         return not all(waiting.is_stuck for waiting in self._waiting.values())
 
     def faults(self) -> list[str]:
-        faults = [f"set aside until it changes: {w.fault}" for w in self._waiting.values() if w.fault]
+        faults = [
+            f"set aside until it changes: {w.fault}" for w in self._waiting.values() if w.fault
+        ]
         return faults + [f"cannot list the input: {it}" for it in [self._listing_fault] if it]
 
     def unfinished(self) -> list[str]:

@@ -53,7 +53,9 @@ class KafkaSource(Source):
                 return
         taken = self._consume(stopping)
         # The header of a table is in one partition alone.
-        for partition in sorted(taken, key=lambda it: not self._decoder.opens_a_log(taken[it][0][0])):
+        for partition in sorted(
+            taken, key=lambda it: not self._decoder.opens_a_log(taken[it][0][0])
+        ):
             texts, offsets = zip(*taken.pop(partition), strict=True)
             name = f"{self._name}/{partition}"
             yield name, self._decoder.decode(b"".join(texts), name, np.concatenate(offsets))
@@ -70,8 +72,8 @@ class KafkaSource(Source):
                 )
             elif offset > end and self._was_out_of_range:
                 warning = (
-                    f"{name} ends before offset {offset:,}, so it was truncated or made anew; it is "
-                    "read from its start, and messages that were in it before count twice"
+                    f"{name} ends before offset {offset:,}, so it was truncated or made anew; "
+                    "it is read from its start, and messages that were in it before count twice"
                 )
             else:
                 continue
@@ -108,7 +110,9 @@ class KafkaSource(Source):
             if has_events:
                 run, events = [it for it in run if not it.error()], [it for it in run if it.error()]
             offset, end = self._offsets.get(partition, 0), self._ends.get(partition, 0)
-            first, last = (bisect_left(run, at, key=kind.offset) for at in (offset, max(offset, end)))
+            first, last = (
+                bisect_left(run, at, key=kind.offset) for at in (offset, max(offset, end))
+            )
             if first < last:
                 self._offsets[partition] = run[last - 1].offset() + 1
                 yield partition, run[first:last]

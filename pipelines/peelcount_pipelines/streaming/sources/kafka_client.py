@@ -77,7 +77,9 @@ class KafkaClient:
         return ranges
 
     def assign(self, offsets: dict[int, int]) -> None:
-        self._consumer.assign([self._kafka.TopicPartition(self._topic, *it) for it in offsets.items()])
+        self._consumer.assign(
+            [self._kafka.TopicPartition(self._topic, *it) for it in offsets.items()]
+        )
 
     def consume(self) -> list[Any]:
         """Messages and, among them, events: those that have an `error`."""
@@ -110,7 +112,11 @@ def _read_settings(path: str) -> dict[str, Any]:
     settings = {}
     for number, line in enumerate(map(str.strip, lines), 1):
         if line and not line.startswith(("#", "!")):
-            if not (match := re.fullmatch(r"([a-z0-9_]+(?:\.[a-z0-9_]+)+|debug|log_level)\s*=\s*(.*)", line)):
+            if not (
+                match := re.fullmatch(
+                    r"([a-z0-9_]+(?:\.[a-z0-9_]+)+|debug|log_level)\s*=\s*(.*)", line
+                )
+            ):
                 raise UsageError(f"{path}, line {number}: write a client's setting as NAME=VALUE")
             if match[1] in _REFUSED:
                 raise UsageError(f"{path}, line {number}: peelcount sets {match[1]}; leave it out")

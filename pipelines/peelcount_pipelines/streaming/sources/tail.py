@@ -39,6 +39,7 @@ class _Generation:
     changed: float
     bookmark: Bookmark = field(default_factory=Bookmark)
     begun: str = ""  # Half a line, from before the truncation that started this generation.
+    size: int = 0  # When it last changed.
     is_copy: bool = False
     is_settled: bool = False  # Rotated, and no longer written to.
     decoder: LineDecoder | None = None
@@ -74,7 +75,7 @@ class TailSource(Source):
             for it in self._generations
         ]
         position = {"generations": rows, "finished": self._finished, "modified": self._modified}
-        return {"tail": position | {"decoder": self._latest.for_next_file().state()}}
+        return {"tail": position | {"decoder": self._latest.state()}}
 
     def read(self, stopping: Callable[[], bool]) -> Batch:
         size, most = 0, self._reading.batch_bytes
@@ -87,9 +88,7 @@ class TailSource(Source):
                     if size >= most or stopping():
                         return
                     if text := self._piece(generation, min(PIECE_BYTES, most)):
-                        if not generation.decoder:
-                            generation.decoder = self._latest.for_next_file()
-                            yield self._path, notice(files=1)
+                        generation.decoder = generation.decoder or self._latest.for_next_file()
                         self._latest, size = generation.decoder, size + len(text)
                         yield self._path, generation.decoder.decode(text, self._path)
         except OSError as error:
@@ -101,8 +100,9 @@ class TailSource(Source):
         """The next whole lines."""
         assert generation.file
         bookmark, descriptor = generation.bookmark, generation.file.fileno()
+        left = generation.goal - bookmark.offset
         for most in (size, MAX_RECORD_BYTES + 1):
-            data = os.pread(descriptor, min(most, generation.goal - bookmark.offset), bookmark.offset)
+            data = os.pread(descriptor, min(most, left), bookmark.offset)
             if end := data.rfind(b"\n") + 1:
                 break
         is_truncated = generation.is_copy and generation is not self._generations[-1]
@@ -115,7 +115,8 @@ class TailSource(Source):
         # A writer that does not append leaves a hole of zeros when its file is truncated.
         text, generation.begun = generation.begun.encode("latin-1") + data.lstrip(b"\0"), ""
         if is_truncated and not data.endswith(b"\n"):
-            self._generations[self._generations.index(generation) + 1].begun = text.decode("latin-1")
+            successor = self._generations[self._generations.index(generation) + 1]
+            successor.begun = text.decode("latin-1")
             return b""
         return text
 
@@ -130,18 +131,21 @@ class TailSource(Source):
         for generation in list(self._generations):
             yield from self._check(generation, live)
         known += [head_of(it.file) for it in self._generations if it.file]
-        current = next((it for it in self._generations if status and it.inode == status.st_ino), None)
-        if current:
+        by_inode = {generation.inode: generation for generation in self._generations}
+        if current := status and by_inode.get(status.st_ino):
             self._generations.remove(current)
         for sibling, head in heads.items():
             is_known = _digest(head) in self._finished or any(it.startswith(head) for it in known)
             if head and not is_known and (file := self._open(sibling)):
                 known.append(head)
                 self._generations.append(_Generation(sibling.inode, self._clock(), file=file))
-                yield notice(f"{name_of(sibling.file)} was rotated between two looks, and is counted")
+                name = name_of(sibling.file)
+                yield notice(f"{name} was rotated between two looks, and is counted", files=1)
         yield from self._settle()
         if live and status:
-            current = current or _Generation(status.st_ino, self._clock(), file=live)
+            if not current:
+                current = _Generation(status.st_ino, self._clock(), file=live)
+                yield notice(files=1)
             current.changed, current.is_settled = self._clock(), False
             self._generations.append(current)
             self._modified = status.st_mtime
@@ -178,7 +182,8 @@ class TailSource(Source):
             generation.inode = generation.status().st_ino
             return
         # A copy that was made before the last lines were read has nothing more to give.
-        copies = [head for it in near[:_SEARCHED] if (head := it.head()) and bookmark.head.startswith(head)]
+        heads = filter(None, map(Sibling.head, near[:_SEARCHED]))
+        copies = list(filter(bookmark.head.startswith, heads))
         self._finished += map(_digest, copies)
         if not (generation.is_settled or copies):
             yield notice(
@@ -204,8 +209,8 @@ class TailSource(Source):
         for place, generation in enumerate(reversed(list(self._generations))):
             assert generation.file
             status, offset = generation.status(), generation.bookmark.offset
-            if status.st_size > max(generation.goal, offset):
-                generation.changed = now
+            if status.st_size != generation.size:
+                generation.changed, generation.size = now, status.st_size
             is_still = now - generation.changed >= self._reading.follow.settle
             path = f"/proc/self/fd/{generation.file.fileno()}"
             generation.is_settled = is_still and not is_open_for_writing(path)

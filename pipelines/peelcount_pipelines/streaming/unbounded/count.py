@@ -169,7 +169,9 @@ class _CountFn(beam.DoFn):
     def _catch_up(self, key: Any, saved: Any, waiting: Any, saves: bool = True) -> OpenWindow:
         (start, index), size = key, self._windowing.size
         place = (start, start + size) if size else None, self._routing, index
-        info = PartitionInfo(self._settings, *place, self._windowing.overlap, temp_dir=self._temp_dir)
+        info = PartitionInfo(
+            self._settings, *place, self._windowing.overlap, temp_dir=self._temp_dir
+        )
         files = (data for _, data in sorted(saved.read()))
         window = OpenWindow(info, next(files, None), files)
         for batch in waiting.read():

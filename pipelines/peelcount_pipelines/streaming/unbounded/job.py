@@ -50,8 +50,8 @@ def for_streaming(job: CountJob) -> CountJob:
 
 
 def count_and_commit(elements: Any, job: CountJob, follow: Follow, output: Output) -> Any:
-    from peelcount_pipelines.streaming.unbounded.count import CountStream
     from peelcount_pipelines.streaming.unbounded.commit import CommitStream
+    from peelcount_pipelines.streaming.unbounded.count import CountStream
 
     return elements | CountStream(job, output) | CommitStream(job, follow, output)
 
