@@ -81,9 +81,7 @@ def months(windows: int, folder: Path) -> None:
                 "SC_PAGESIZE"
             )
             found.append((seconds, resident))
-            print(
-                f"  after {goal:,} windows: a commit {1000 * seconds:.0f} ms, {resident / 1e6:.0f} MB"
-            )
+            print(f"  {goal:,} windows: a commit {1000 * seconds:.0f} ms, {resident / 1e6:.0f} MB")
     judge("a commit's time, later / earlier", found[1][0] / found[0][0], 1.25)
     judge("memory, later / earlier", found[1][1] / found[0][1], 1.25)
 

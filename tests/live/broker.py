@@ -16,6 +16,8 @@ process.roles=broker,controller
 node.id=1
 listeners=PLAINTEXT://{plain},SASL_PLAINTEXT://{guarded},CONTROLLER://{controller}
 advertised.listeners=PLAINTEXT://{plain},SASL_PLAINTEXT://{guarded}
+listener.security.protocol.map=\
+PLAINTEXT:PLAINTEXT,SASL_PLAINTEXT:SASL_PLAINTEXT,CONTROLLER:PLAINTEXT
 controller.listener.names=CONTROLLER
 controller.quorum.voters=1@{controller}
 log.dirs={folder}/data

@@ -133,5 +133,5 @@ def test_a_bundle_stays_small_however_large_a_file_is(tmp_path, monkeypatch, sli
         if len(sizes) == 3:
             read._live.clear()  # As when another worker goes on.
     assert max(sizes) < 6 * read.BUNDLE_BYTES < sum(sizes)
-    reads = (tmp_path / "in" / "reads.fq").read_text().splitlines()[1::4]
-    assert rows == sum(len(it) - 20 for it in reads) * (4 if slide else 1)
+    reads = "N".join((tmp_path / "in" / "reads.fq").read_text().splitlines()[1::4]).split("N")
+    assert rows == sum(max(len(it) - 20, 0) for it in reads) * (4 if slide else 1)

@@ -76,7 +76,12 @@ class LineDecoder:
 
     def state(self) -> dict[str, Any]:
         table = vars(self._parser.table) if isinstance(self._parser, RowParser) else None
-        state = {"head": self._head, "table": table, "lines": self._lines, "waiting": self._waiting}
+        state: dict[str, Any] = {
+            "head": self._head,
+            "table": table,
+            "lines": self._lines,
+            "waiting": self._waiting,
+        }
         return state | {"lacking": self._lacking, "cause": self._cause}
 
     def for_next_file(self) -> LineDecoder:

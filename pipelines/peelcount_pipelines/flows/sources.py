@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 from peelcount_pipelines.flows import blocks, headers
 from peelcount_pipelines.flows.azure import TupleParser
-from peelcount_pipelines.flows.blocks import Block, Buffers
+from peelcount_pipelines.flows.blocks import Block, Buffers, line_blocks
 from peelcount_pipelines.flows.delimited import RowParser
 from peelcount_pipelines.flows.frame_kernels import TUPLES
 from peelcount_pipelines.flows.json_logs import list_level, matches_claimed
@@ -50,7 +50,7 @@ class OpenLog:
     can_split: bool = False
     is_passed_over: bool = False
     matched: int = 0  # See `Findings`.
-    framing: Callable[[Any, Buffers], Iterator[Block]] = blocks.line_blocks  # For more such text.
+    framing: Callable[[Any, Buffers], Iterator[Block]] = line_blocks  # For more such text.
 
 
 def open_split(
@@ -145,7 +145,7 @@ def _delimited(
     header_bytes = sum(len(line) + 1 for line in islice(_first_lines(stream), above))
     separator = table.separator if table.zeek_path is None else None
     log = _lines(split, stream, parser, buffers, stack, separator, header_bytes, above)
-    log.framing = partial(blocks.line_blocks, separator=separator)
+    log.framing = partial(line_blocks, separator=separator)
     # A later part could not know of a new #fields line, or that it starts inside quotes.
     log.can_split = table.zeek_path is None and not has_quotes
     return log
@@ -198,7 +198,7 @@ def _lines(
 ) -> OpenLog:
     if split.start == 0 and split.end is None:
         stream.read(header_bytes)
-        every = blocks.line_blocks(stream, buffers, separator)
+        every = line_blocks(stream, buffers, separator)
         position = partial(_position, stream)
         return OpenLog(parser, every, position, lambda: header_lines, can_split=True)
     raw = stack.enter_context(open_raw(split.file))
@@ -207,7 +207,7 @@ def _lines(
     end = size if split.end is None else _next_line(raw, max(split.end, header_bytes))
     start = _next_line(raw, max(split.start, header_bytes))
     part = InputStream(lambda target: raw.readinto(target[: max(0, end - raw.tell())]))  # type: ignore[attr-defined]
-    some = blocks.line_blocks(part, buffers, separator, ends_file=end >= size)
+    some = line_blocks(part, buffers, separator, ends_file=end >= size)
     lines_before = cache(partial(_count_lines, split.file, start))
     return OpenLog(parser, some, lambda: raw.tell() - split.start, lines_before)
 

@@ -170,7 +170,7 @@ class Committer:
         entries, rows = [it.entry for it in windows], [it.report for it in windows]
         text = json.dumps({"windows": entries, "files": files}).encode()
         stem = entries[0]["start"] if entries else next(iter(files))
-        page = self._output.put_once(f"page{stem}", text, "json") | {
+        page: Entry = self._output.put_once(f"page{stem}", text, "json") | {
             "rows": self._output.put_once(f"rows{stem}", json.dumps(rows).encode(), "json"),
             "windows": len(windows),
             "files": len(files),

@@ -112,3 +112,12 @@ def test_the_dataflow_graph_builds_offline(image, tmp_path, command):
     guarded = ["python", Path(__file__).with_name("offline.py"), script, *words.split()]
     done = subprocess.run(guarded, env=image, capture_output=True, text=True, cwd="/")
     assert (done.stdout, done.stderr) == ("The job graph was built, and not run.\n", "")
+
+
+def test_a_growing_file_is_followed_through_a_rotation(tmp_path):
+    (path := tmp_path / "in").write_text(log((0, 1), (60, 2)))
+    with following("flows", tmp_path, "--window", "1m") as until:
+        until(lambda: totals(tmp_path / "out") == {0: 1})
+        path.rename(tmp_path / "in.1")
+        path.write_text(log((61, 4), (120, 8)))
+        until(lambda: totals(tmp_path / "out") == {0: 1, 60: 6})

@@ -154,7 +154,7 @@ class KafkaSource(Source):
         return self.is_behind or (not self._fault and bool(self._early))
 
     def faults(self) -> list[str]:
-        return [self._fault] * bool(self._fault) + self._decoder.faults()  # type: ignore[operator]
+        return [*filter(None, [self._fault]), *self._decoder.faults()]
 
     def unfinished(self) -> list[str]:
         left = sum(max(end - self._offsets[partition], 0) for partition, end in self._ends.items())
