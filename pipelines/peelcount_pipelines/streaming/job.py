@@ -9,8 +9,9 @@ from dataclasses import replace
 
 from peelcount.errors import InputError, UsageError
 from peelcount.machine import check_fits_memory
+from peelcount.shuffle.spool import check_temp_dir
 from peelcount.store.output import writing
-from peelcount_pipelines.jobs.count import CountJob, check_temp_dir
+from peelcount_pipelines.jobs.count import CountJob
 from peelcount_pipelines.jobs.memory import MemoryPlan
 from peelcount_pipelines.report.wording import plural
 from peelcount_pipelines.streaming.committer import stored_state
