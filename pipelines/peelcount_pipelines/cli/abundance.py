@@ -14,6 +14,7 @@ from peelcount.errors import UsageError
 from peelcount.parallel import ordered_map
 from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_size, whole_number
 from peelcount_pipelines.cli.read_options import add_reference, checked_reference
+from peelcount_pipelines.runtime.messages import warn
 
 if TYPE_CHECKING:
     from peelcount.keys.kmers import KmerCodec
@@ -203,10 +204,9 @@ def _normalize(arguments: argparse.Namespace) -> None:
         f"Sketch of {judge.nbytes / 1e6:,.1f} MB; false-positive rate {rate:.2%}.", file=sys.stderr
     )
     if rate > _TOO_MANY_FALSE:
-        print(
-            "peelcount: warning: the sketch is too small, so too many reads may have been dropped; "
-            "run again with a larger --memory",
-            file=sys.stderr,
+        warn(
+            "the sketch is too small, so too many reads may have been dropped; "
+            "run again with a larger --memory"
         )
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import sys
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ from peelcount_pipelines.cli.abundance import add_result, add_text_output
 from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_size
 from peelcount_pipelines.cli.read_options import add_reference, checked_reference
 from peelcount_pipelines.report.wording import percent
+from peelcount_pipelines.runtime.messages import warn
 
 if TYPE_CHECKING:
     from peelcount.results.absence import Stretch
@@ -72,7 +72,7 @@ def _run(arguments: argparse.Namespace, lines_of: Lines) -> None:
         while text := "".join(islice(lines, 1 << 14)):
             output.write(output.pack(text.encode(errors="surrogateescape")))
     for warning in assessment.warnings():
-        print(f"peelcount: warning: {warning}", file=sys.stderr)
+        warn(warning)
 
 
 def _bed(assessment: Assessment, stretches: Iterator[Stretch]) -> Iterator[str]:

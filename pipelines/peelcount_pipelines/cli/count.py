@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import logging
-import sys
 from typing import TYPE_CHECKING, Any
 
 from peelcount.errors import InputError, UsageError
@@ -20,8 +19,9 @@ from peelcount_pipelines.cli.arguments import (
     whole_number,
 )
 from peelcount_pipelines.cli.flow_options import add_flow_options, flow_reader
-from peelcount_pipelines.cli.follow import add_follow_options, follow_options, say
+from peelcount_pipelines.cli.follow import add_follow_options, follow_options
 from peelcount_pipelines.cli.read_options import add_read_options, kmer_reader
+from peelcount_pipelines.runtime.messages import say, warn
 
 if TYPE_CHECKING:
     from peelcount.core.settings import Settings
@@ -232,10 +232,9 @@ def _count(
 
 def print_summary(report: dict[str, Any]) -> None:
     from peelcount_pipelines.report.text import summary
-    from peelcount_pipelines.report.wording import printable
 
     for warning in report["warnings"]:
-        print(f"peelcount: warning: {printable(warning)}", file=sys.stderr)
+        warn(warning)
     print(summary(report))
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import re
-import sys
 
 from peelcount.errors import UsageError
 from peelcount_pipelines.cli.arguments import duration
@@ -89,9 +88,3 @@ def follow_options(arguments: argparse.Namespace, event_time: bool) -> Follow | 
     settle = DEFAULT_SETTLE if arguments.settle is None else arguments.settle
     poll = arguments.poll or DEFAULT_POLL
     return Follow(lateness, poll, settle, arguments.idle_timeout, arguments.keep, config)
-
-
-def say(text: str) -> None:
-    from peelcount_pipelines.report.wording import printable
-
-    print(f"peelcount: {printable(text)}", file=sys.stderr, flush=True)

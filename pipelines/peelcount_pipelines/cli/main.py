@@ -17,6 +17,7 @@ from typing import NoReturn
 from peelcount import __version__
 from peelcount.errors import PeelcountError, UsageError
 from peelcount_pipelines.cli.parsing import CommandParser, Parser
+from peelcount_pipelines.runtime.messages import say
 from peelcount_pipelines.runtime.process import tune_process
 
 _COMMAND_MODULES = (
@@ -66,26 +67,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
-        print("peelcount: interrupted", file=sys.stderr)
+        say("interrupted")
         return 130
     except Exception as error:
         if "--debug" in argv:
             raise
-        print(f"peelcount: {_one_line(error)}", file=sys.stderr)
+        say(_cause(error))
         return 2 if isinstance(error, UsageError) else 1
     return 0
 
 
-def _one_line(error: Exception) -> str:
+def _cause(error: Exception) -> str:
     if isinstance(error, PeelcountError):
-        text = str(error)
-    elif isinstance(error, OSError) and error.strerror:
-        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    elif isinstance(error, MemoryError):
-        text = "out of memory; cap the sketch with --memory, or use a larger machine"
-    else:
-        text = f"unexpected {type(error).__name__}: {error}; run again with --debug for details"
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "out of memory; lower --max-memory or --threads, or cap the sketch with --memory"
+    return f"unexpected {type(error).__name__}: {error}; run again with --debug for details"
 
 
 def run() -> NoReturn:

@@ -6,13 +6,13 @@ import argparse
 import glob
 import os
 import re
-import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from peelcount.errors import UsageError
 from peelcount_pipelines.cli.arguments import FOR_EXPERTS
 from peelcount_pipelines.jobs import beam_options
+from peelcount_pipelines.runtime.messages import warn
 
 _FLAG = re.compile(r"--?[A-Za-z]")
 
@@ -27,10 +27,7 @@ class _StoreLast(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         if flag and parser.given.get(self.dest, values) != values:
-            print(
-                f"peelcount: warning: {flag} is given more than once, and only the last is used",
-                file=sys.stderr,
-            )
+            warn(f"{flag} is given more than once, and only the last is used")
         parser.given[self.dest] = values
         setattr(namespace, self.dest, values)
 

@@ -12,6 +12,7 @@ from peelcount_pipelines.cli.arguments import add_command, add_threads
 from peelcount_pipelines.cli.csv_text import add_format, print_rows
 from peelcount_pipelines.cli.ranges import add_range, asked_range
 from peelcount_pipelines.cli.read_options import add_reference, checked_reference
+from peelcount_pipelines.runtime.messages import warn
 
 
 def register(commands: Any) -> None:
@@ -79,7 +80,7 @@ def _query(arguments: argparse.Namespace) -> None:
     elif arguments.window is not None:
         windows = [result.stored(arguments.window)]
     if not windows:
-        print(f"peelcount: warning: {result.path} has no windows to ask", file=sys.stderr)
+        warn(f"{result.path} has no windows to ask")
     sources = [
         kmers_of(file, result.kmer_codec("--sequence"), reference)
         if reads

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from typing import TYPE_CHECKING
 
 from peelcount.errors import UsageError
 from peelcount.times import iso_time
 from peelcount_pipelines.report.wording import percent, plural, rounded, setting
+from peelcount_pipelines.runtime.messages import say, warn
 
 if TYPE_CHECKING:
     from peelcount.results.ranges import TimeRange
@@ -48,11 +48,11 @@ def asked_range(arguments: argparse.Namespace, result: Result) -> TimeRange | No
     )
     extent = f"{summed.start} to {summed.end}"
     if summed.widened:
-        _say(f"the range cuts a window, and was widened to whole ones: {extent}")
+        say(f"the range cuts a window, and was widened to whole ones: {extent}")
     if bounded and zone != "UTC":
-        _say(f"times that name no zone were read in {zone}; the sum is from {extent}")
+        say(f"times that name no zone were read in {zone}; the sum is from {extent}")
     if summed.estimated:
-        _say(_false_positives(summed, result))
+        say(_false_positives(summed, result))
     return summed
 
 
@@ -72,7 +72,7 @@ def _time(flag: str, text: str | None, zone: str) -> str | None:
         cause = str(error).partition(";")[0] if isinstance(error, Unreadable) else "is no time"
         raise UsageError(f"{flag} {text!r} {cause}; write it as 2024-05-01T12:00:00Z") from None
     if warnings:
-        _say(f"warning: a clock change repeats or omits {flag}; it was read as {iso_time(moment)}")
+        warn(f"a clock change repeats or omits {flag}; it was read as {iso_time(moment)}")
     return iso_time(moment)
 
 
@@ -91,7 +91,3 @@ def _false_positives(summed: TimeRange, result: Result) -> str:
         f"warning: {text}; count again with --false-positives {each}{unsized}, "
         "or with --audit all for exact counts"
     )
-
-
-def _say(text: str) -> None:
-    print(f"peelcount: {text}", file=sys.stderr)

@@ -10,7 +10,8 @@ from peelcount_pipelines.cli.csv_text import add_format, print_rows
 from peelcount_pipelines.cli.ranges import add_range, asked_range
 from peelcount_pipelines.report.text import summary
 from peelcount_pipelines.report.top import top_table, unlisted_note
-from peelcount_pipelines.report.wording import Report, Window, amount, printable, setting
+from peelcount_pipelines.report.wording import Report, Window, amount, setting
+from peelcount_pipelines.runtime.messages import printable, say, warn
 
 _TOP_FIELDS = ("start", "end", "rank", "key", "estimate", "lower")
 
@@ -53,7 +54,7 @@ def _report(arguments: argparse.Namespace) -> None:
         sys.stdout.write(result.report_text)
         return
     for warning in result.report.get("warnings") or ():
-        _warn(warning)
+        warn(warning)
     print(summary(result.report))
 
 
@@ -69,11 +70,11 @@ def _top(arguments: argparse.Namespace) -> None:
     if summed := asked_range(arguments, result):
         windows = [summed.top_list(limit)]
         if arguments.format != "table":
-            print(f"peelcount: {unlisted_note(windows[0])}", file=sys.stderr)
+            say(unlisted_note(windows[0]))
     elif arguments.window is not None:
         windows = [windows[result.window_index(arguments.window)]]
     if kept and limit and limit > kept and not summed:
-        _warn(f"the run kept {kept:,} keys a window; for more, count again with --top {limit}")
+        warn(f"the run kept {kept:,} keys a window; for more, count again with --top {limit}")
     if arguments.format == "table":
         _print_tables(report, windows, limit)
         return
@@ -88,7 +89,7 @@ def _top(arguments: argparse.Namespace) -> None:
 def _print_tables(report: Report, windows: list[Window], limit: int | None) -> None:
     listed = [window for window in windows if window["top"]]
     if not listed:
-        _warn("nothing was counted, so there are no top keys")
+        warn("nothing was counted, so there are no top keys")
     for position, window in enumerate(listed):
         span = f"{window['start']} to {window['end']}" if window["start"] else "Whole input"
         lines = [""] * (position > 0) + [f"{printable(span)}: {amount(report, window['total'])}"]
@@ -96,7 +97,3 @@ def _print_tables(report: Report, windows: list[Window], limit: int | None) -> N
         if (limit is None or limit >= len(window["top"])) and (note := unlisted_note(window)):
             lines.append(note)
         print("\n".join(lines))
-
-
-def _warn(text: str) -> None:
-    print(f"peelcount: warning: {printable(text)}", file=sys.stderr)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ from peelcount.errors import ResultError, UsageError
 from peelcount_pipelines.cli.abundance import add_result, add_text_output
 from peelcount_pipelines.cli.arguments import add_command, add_threads, byte_size, whole_number
 from peelcount_pipelines.cli.read_options import add_read_options, kmer_reader
+from peelcount_pipelines.runtime.messages import say, warn
 
 if TYPE_CHECKING:
     from peelcount.keys.batch import Keys
@@ -149,10 +149,9 @@ def _measure(arguments: argparse.Namespace, use_counters: bool) -> tuple[dict[st
         )
     measured = measure_spectrum(stored, use_counters, arguments.threads)
     if measured.source in _SOURCES:
-        print(
-            f"peelcount: estimated from {_SOURCES[measured.source]} of "
-            f"{window['audit']['keys']:,} keys; a run that sizes itself has exact ones",
-            file=sys.stderr,
+        say(
+            f"estimated from {_SOURCES[measured.source]} of "
+            f"{window['audit']['keys']:,} keys; a run that sizes itself has exact ones"
         )
     return window, measured
 
@@ -224,8 +223,7 @@ def _warning_if_other(batches: Iterable[Keys], counted: int) -> Iterator[Keys]:
         seen += len(keys)
         yield keys
     if seen != counted:
-        print(
-            f"peelcount: warning: these reads hold {seen:,} k-mers, but {counted:,} were counted; "
-            "only k-mers of these reads are listed",
-            file=sys.stderr,
+        warn(
+            f"these reads hold {seen:,} k-mers, but {counted:,} were counted; "
+            "only k-mers of these reads are listed"
         )

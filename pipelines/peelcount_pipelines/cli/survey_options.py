@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,8 @@ from peelcount_pipelines.cli.arguments import add_threads
 from peelcount_pipelines.cli.count import add_kmer_options
 from peelcount_pipelines.cli.flow_options import add_flow_options, flow_reader
 from peelcount_pipelines.cli.read_options import kmer_reader
-from peelcount_pipelines.report.wording import plural, printable, rounded
+from peelcount_pipelines.report.wording import plural, rounded
+from peelcount_pipelines.runtime.messages import printable, warn
 
 if TYPE_CHECKING:
     from peelcount_pipelines.inputs.chunks import Chunk, InputFile, Reader
@@ -64,7 +64,7 @@ def surveyed(arguments: argparse.Namespace, exclude: str | None = None) -> tuple
     if tally.bad:
         tally.warnings.append(f"malformed rows were passed over ({tally.bad:,})")
     for warning in tally.all_warnings():
-        print(f"peelcount: warning: {printable(warning)}", file=sys.stderr)
+        warn(warning)
     if not profile.total:
         cause = (
             f"no read has {arguments.k} bases of ACGT in a row" if reads else "no flow has weight"

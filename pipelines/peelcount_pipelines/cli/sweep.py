@@ -12,7 +12,8 @@ from peelcount.core.theory import threshold
 from peelcount.errors import ResultError, UsageError
 from peelcount_pipelines.cli.arguments import add_command, share, whole_number
 from peelcount_pipelines.cli.survey_options import add_survey_options, surveyed
-from peelcount_pipelines.report.wording import percent, printable
+from peelcount_pipelines.report.wording import percent
+from peelcount_pipelines.runtime.messages import printable
 
 if TYPE_CHECKING:
     from peelcount_pipelines.paper.tables import Table

@@ -30,6 +30,7 @@ from peelcount_pipelines.inputs.chunks import BadRecord, Chunk, InputFile, Input
 from peelcount_pipelines.inputs.files import name_of
 from peelcount_pipelines.inputs.findings import Findings
 from peelcount_pipelines.inputs.streams import InputStream
+from peelcount_pipelines.runtime.messages import printable
 
 _SAMPLES = (20, 200, 1000)  # Lines. With no flow in the last, there is no more waiting.
 _MOST_WAITING_BYTES = 1 << 20
@@ -86,7 +87,7 @@ class LineDecoder:
 
     def for_next_file(self) -> LineDecoder:
         """It goes on in this format, unless the file starts with a header or with JSON."""
-        state = self.state() | {"lines": 0, "waiting": [], "cause": None}
+        state: dict[str, Any] = self.state() | {"lines": 0, "waiting": [], "cause": None}
         return LineDecoder(self._options, state, self._is_strict)
 
     def opens_a_log(self, text: bytes) -> bool:
@@ -140,7 +141,7 @@ class LineDecoder:
             if (start := self._find_format(lines, is_last_try)) is None:
                 return self._chunk([], place)
         except Unreadable as cause:
-            text = "".join(char if char.isprintable() else "?" for char in str(cause))
+            text = printable(cause)
             if not all(line.startswith(b"#") for line in lines) or is_last_try:
                 self._cause = f"{name_of(InputFile(waiting[0][0]))}: {text}"
             if not is_last_try:

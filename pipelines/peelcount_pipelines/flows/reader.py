@@ -19,6 +19,7 @@ from peelcount_pipelines.inputs.chunks import BadRecord, Chunk, InputFile, Input
 from peelcount_pipelines.inputs.files import check_unchanged, name_of
 from peelcount_pipelines.inputs.findings import HAS_WEIGHT, SIGNS, Findings
 from peelcount_pipelines.inputs.opening import is_plain
+from peelcount_pipelines.runtime.messages import printable
 
 if TYPE_CHECKING:
     from peelcount_pipelines.flows.blocks import Buffers
@@ -257,5 +258,4 @@ def _refusal(reading: _Reading, line: int | None, cause: str) -> InputError:
     check_unchanged(reading.split.file)  # A change explains a bad record.
     place = reading.log.place if reading.log else "line"
     where = "" if line is None else f", {place} {_line_number(reading, line)}"
-    cause = "".join(char if char.isprintable() else "?" for char in cause)
-    return InputError(f"{name_of(reading.split.file)}{where}: {cause}")
+    return InputError(f"{name_of(reading.split.file)}{where}: {printable(cause)}")

@@ -12,6 +12,7 @@ from peelcount_pipelines.flows.formats import Format, alternatives, names_in, pl
 from peelcount_pipelines.flows.options import FlowOptions
 from peelcount_pipelines.flows.parsed import NoFlowLog, Unreadable
 from peelcount_pipelines.inputs.findings import Findings
+from peelcount_pipelines.runtime.messages import printable
 
 Choice = tuple[str, ...]
 
@@ -296,5 +297,4 @@ class _Finder:
 
     def _listed(self) -> str:
         shown = [name[:40] for name in self.names[:_MOST_NAMES_SHOWN]]
-        text = ", ".join(shown + ["..."] * (len(self.names) > len(shown)))
-        return "".join(char if char.isprintable() else "?" for char in text)
+        return printable(", ".join(shown + ["..."] * (len(self.names) > len(shown))))

@@ -118,7 +118,7 @@ class Inflated(io.RawIOBase):
             decoder = isal_zlib.decompressobj(31)
             try:
                 data = decoder.decompress(_bytes_at(self._raw, start, end - start), BLOCK_BYTES + 1)
-            except isal_zlib.error:
+            except isal_zlib.error:  # type: ignore[misc]
                 raise self._broken(start) from None
             if not decoder.eof or decoder.unused_data:
                 raise self._broken(start)

@@ -13,6 +13,7 @@ from peelcount.errors import InputError, UsageError
 from peelcount.store.manifest import MANIFEST, RUN_FOLDER
 from peelcount_pipelines.inputs import remote
 from peelcount_pipelines.inputs.chunks import InputFile
+from peelcount_pipelines.runtime.messages import printable
 
 STANDARD_INPUT = "-"
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
@@ -81,9 +82,7 @@ def is_url(path: str) -> bool:
 
 def name_of(file: InputFile) -> str:
     """The file's name for a message: on one line, and with nothing that a terminal would obey."""
-    if file.path == STANDARD_INPUT:
-        return "standard input"
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in file.path)
+    return "standard input" if file.path == STANDARD_INPUT else printable(file.path)
 
 
 def check_unchanged(file: InputFile) -> None:

@@ -9,8 +9,8 @@ from difflib import get_close_matches
 from typing import Any
 
 from peelcount.errors import UsageError
-from peelcount_pipelines.jobs.failures import warn
 from peelcount_pipelines.runtime.beam_setup import dask_runner, quiet_logs
+from peelcount_pipelines.runtime.messages import warn
 
 # These engines have further options, which Beam's Python does not know.
 _WITH_MORE_OPTIONS = ("flink", "portable", "spark", "dataflow")

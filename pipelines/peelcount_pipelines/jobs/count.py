@@ -20,12 +20,12 @@ from peelcount.store.output import Output, check_writable, writing
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile, Reader, Split
 from peelcount_pipelines.inputs.feed import Feed
 from peelcount_pipelines.inputs.files import is_url, list_inputs
-from peelcount_pipelines.jobs.failures import warn
 from peelcount_pipelines.jobs.memory import MemoryPlan
 from peelcount_pipelines.jobs.progress import Progress
 from peelcount_pipelines.jobs.runners import Runner
 from peelcount_pipelines.outputs.bad_rows import writing_bad_rows
 from peelcount_pipelines.outputs.finishing import Finish
+from peelcount_pipelines.runtime.messages import warn
 from peelcount_pipelines.runtime.strategy import USUAL_GROUPS, Strategy
 
 _GROUPS_UNSEEN = 256

@@ -6,7 +6,6 @@ import logging
 import os
 import shutil
 import signal
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -24,11 +23,11 @@ from peelcount.store.output import SHUFFLE, Output
 from peelcount_pipelines.inputs.chunks import Chunk, InputFile
 from peelcount_pipelines.inputs.files import is_url
 from peelcount_pipelines.jobs import dask_checks
-from peelcount_pipelines.jobs.failures import warn
 from peelcount_pipelines.jobs.memory import MemoryPlan
 from peelcount_pipelines.jobs.progress import Progress
 from peelcount_pipelines.jobs.runners import Runner
 from peelcount_pipelines.runtime import dask_preload
+from peelcount_pipelines.runtime.messages import say, warn
 
 _CONNECT_SECONDS = 5
 _SETTLE_SECONDS = 10
@@ -105,7 +104,8 @@ class Cluster:
     def check_paths(
         self, files: list[InputFile], output: Output, spool: SharedSpool | None
     ) -> None:
-        dask_checks.prepare_workers(self.client, self.runner, files, output, spool and spool.folder)
+        shuffle = spool.folder if spool else None
+        dask_checks.prepare_workers(self.client, self.runner, files, output, shuffle)
 
     def reporting_to(self, progress: Progress, run: str) -> Reporter:
         def show(event: tuple[float, dict[str, Any]]) -> None:
@@ -155,7 +155,7 @@ def dask_cluster(
         else:
             client = stack.enter_context(_joined(runner))
             if not client.nthreads():
-                print("peelcount: waiting for a worker to join the scheduler", file=sys.stderr)
+                say("waiting for a worker to join the scheduler")
                 client.wait_for_workers(1)
             dask_checks.check_versions(client)
         yield Cluster(client, runner, is_ours, max_memory, temp_dir)
@@ -166,7 +166,8 @@ def _logs_from(level: int) -> Iterator[None]:
     """Dask logs to the terminal by itself, and with a traceback for every lost connection."""
     logger = logging.getLogger("distributed")
     with ExitStack() as stack:
-        for gate in (logger, *logger.handlers):
+        gates: list[logging.Logger | logging.Handler] = [logger, *logger.handlers]
+        for gate in gates:
             stack.callback(gate.setLevel, gate.level)
             gate.setLevel(level)
         yield

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 from peelcount.errors import UsageError
 from peelcount.machine import available_cores
-from peelcount_pipelines.jobs.failures import warn
 from peelcount_pipelines.runtime.beam_setup import dask_runner, quiet_logs
+from peelcount_pipelines.runtime.messages import warn
 
 if TYPE_CHECKING:
     from peelcount_pipelines.jobs.runners import Runner

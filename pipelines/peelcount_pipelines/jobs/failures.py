@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-import sys
 from typing import TYPE_CHECKING
 
 from peelcount import errors
 from peelcount.errors import PeelcountError
-from peelcount_pipelines.report.wording import printable
+from peelcount_pipelines.runtime.messages import printable
 
 if TYPE_CHECKING:
     from peelcount_pipelines.jobs.runners import Runner
@@ -29,10 +28,6 @@ class JobFailed(PeelcountError):
     def __init__(self, cause: str) -> None:
         super().__init__(f"the job failed: {cause}; {_DEBUG}")
         self.cause = cause
-
-
-def warn(text: str) -> None:
-    print(f"peelcount: warning: {text}", file=sys.stderr)
 
 
 def not_started(runner: Runner, error: Exception) -> PeelcountError:

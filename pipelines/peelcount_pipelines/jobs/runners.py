@@ -12,13 +12,14 @@ from typing import Any
 from peelcount.errors import PeelcountError, UsageError
 from peelcount_pipelines.jobs.beam_options import check_flags, check_values
 from peelcount_pipelines.jobs.engines import check_options, engine_options, is_on_this_machine
-from peelcount_pipelines.jobs.failures import JobFailed, as_ours, cause_of, not_started, warn
+from peelcount_pipelines.jobs.failures import JobFailed, as_ours, cause_of, not_started
 from peelcount_pipelines.runtime.beam_setup import (
     dask_runner,
     quiet_closed_channels,
     quiet_logs,
     shorten_sampling_period,
 )
+from peelcount_pipelines.runtime.messages import warn
 
 ATTEMPTS = 3
 # A Flex Template's launcher passes the second; the third writes a jar for Flink to run later.

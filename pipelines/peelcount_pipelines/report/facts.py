@@ -17,10 +17,10 @@ from peelcount_pipelines.report.wording import (
     percent,
     percent_beside,
     plural,
-    printable,
     rounded,
     setting,
 )
+from peelcount_pipelines.runtime.messages import printable
 
 Fact = tuple[str, str]
 _METHODS = {

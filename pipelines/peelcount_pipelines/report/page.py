@@ -22,9 +22,9 @@ from peelcount_pipelines.report.wording import (
     key_noun,
     occupied,
     plural,
-    printable,
     setting,
 )
+from peelcount_pipelines.runtime.messages import printable
 
 _SCRIPTS = ("spans.js", "key_chart.js", "picker.js")
 _MOST_ROWS = 250

@@ -5,10 +5,10 @@ from peelcount_pipelines.report.wording import (
     Window,
     key_noun,
     percent,
-    printable,
     setting,
     shown_key,
 )
+from peelcount_pipelines.runtime.messages import printable
 
 
 def top_headings(report: Report) -> list[str]:

@@ -12,10 +12,10 @@ from peelcount_pipelines.report.wording import (
     percent,
     percent_beside,
     plural,
-    printable,
     rounded,
     setting,
 )
+from peelcount_pipelines.runtime.messages import printable
 
 DEFAULT_TARGET = 0.01  # As in peelcount.settings, which would bring numpy with it.
 _SIZE_SETTINGS = ("memory", "counters", "load", "like")

@@ -4,16 +4,10 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
+from peelcount_pipelines.runtime.messages import printable
+
 Report = dict[str, Any]
 Window = dict[str, Any]
-
-
-def printable(text: object) -> str:
-    """Spell out control characters, which could move a cursor or reverse the line."""
-    text = str(text)
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def shown_key(key: object) -> str:

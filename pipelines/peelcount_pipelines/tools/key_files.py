@@ -10,6 +10,7 @@ import numpy as np
 
 from peelcount.errors import InputError
 from peelcount.keys.batch import KeyCodec, Keys
+from peelcount.keys.flows import FlowCodec
 from peelcount.keys.kmers import KmerCodec
 from peelcount_pipelines.inputs.chunks import InputFile
 from peelcount_pipelines.inputs.files import name_of
@@ -35,6 +36,8 @@ def typed_keys(texts: Sequence[str], codec: KeyCodec) -> Asked:
         return Asked(codec.encode([text.strip() for text in texts]))
     if kind == "flow":
         texts = [re.sub(r"\s*,\s*", ",", text.strip()) for text in texts]
+    if isinstance(codec, FlowCodec) and any(part.is_prefix for part in codec.parts):
+        texts = codec.decode(codec.encode(texts))  # An address is answered for its whole network.
     try:
         spelt = [text.encode() for text in texts]
     except UnicodeEncodeError as error:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import pickle
-import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from peelcount.results.ranges import TimeRange
 from peelcount.store.stored import Span, StoredWindow
 from peelcount.times import iso_time
 from peelcount_pipelines.inputs.chunks import InputFile, Split
+from peelcount_pipelines.runtime.messages import warn
 from peelcount_pipelines.tools.key_files import Asked
 from peelcount_pipelines.tools.lines import Text, kmer_lines, plain_lines, text_lines
 
@@ -81,7 +81,7 @@ def answers(
         return show(Answer(window.span, asked, window.query(asked.keys), few))
 
     if not head:
-        print("peelcount: warning: the input holds no key to ask for", file=sys.stderr)
+        warn("the input holds no key to ask for")
     elif len(windows) == 1:
         yield from ordered_map(partial(answer, windows[0]), chain(head, pieces), threads)
     else:

@@ -11,7 +11,7 @@ import numpy as np
 
 from peelcount.keys.routing import bins_by_hash, power_of_two, split_hashes
 from peelcount.shuffle import overflow
-from peelcount.shuffle.spool import Spool, Spooled
+from peelcount.shuffle.spool import Payload, Spool
 from peelcount.sizing.fitting import Entries
 
 _BINS = 256  # By split hash, so that a split is a range of them.
@@ -22,13 +22,13 @@ _BATCH_ROWS = 16  # What a batch costs beside its rows.
 class _Run:
     """Keys, each once, in the order of their bins: in memory, or in a temporary file."""
 
-    columns: Entries | tuple[Spooled, Spooled]
+    columns: Entries | tuple[Payload, Payload]
     bounds: np.ndarray
 
     def read(self, low: int, high: int) -> Entries:
         start, stop = int(self.bounds[low]), int(self.bounds[high])
         fingerprints, totals = (
-            it.read(8 * start, 8 * stop) if isinstance(it, Spooled) else it[start:stop]
+            it[start:stop] if isinstance(it, np.ndarray) else it.read(8 * start, 8 * stop)
             for it in self.columns
         )
         return fingerprints.view(np.uint64), totals.view(np.int64)
