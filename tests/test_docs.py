@@ -1,11 +1,11 @@
-"""The docs' `sh` and `python` blocks run, page by page, and their links lead somewhere."""
+"""The docs' blocks run, page by page, and their links lead somewhere."""
 
 import re
 import runpy
 
 import pytest
 
-from manual import BLOCK, run_examples
+from manual import BLOCK, check_sessions, run_examples
 from peelcount_pipelines.cli.main import build_parser
 from support import ROOT
 
@@ -17,6 +17,13 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     run_examples(page.read_text(), tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_output_shown_is_real(page, tmp_path, monkeypatch):
+    text = (ROOT / page).read_text()
+    assert "```console\n$ " in text
+    check_sessions(text, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -27,7 +27,7 @@ def command_line(words: list[str]) -> list[str]:
             flags.append(word)
         elif KINDS[name] == "BOOLEAN":
             flags += [flag] if value == "true" else []
-        elif name == "column":
+        elif name in ("column", "where"):
             flags += [f"{flag}={pair}" for pair in value.split(";") if pair]
         elif value:
             flags.append(f"{flag}={value}")

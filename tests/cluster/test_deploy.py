@@ -20,6 +20,7 @@ EXAMPLES = {
     **{"key": "dst,dport", "weight": "flows", "window": "5m", "slide": "1m", "timezone": "CET"},
     **{"format": "aws", "fields": "srcaddr bytes", "column": "src=a;dst=b"},
     **{"false_positives": "0.5", "max_memory": "2G", "temp_dir": "/tmp"},
+    "where": "dport=22;action=REJECT",
     "reference": "gs://b/genome.fa",
     **{"date_order": "dmy", "year": "2024", "time_unit": "ms"},
     **{"update_rule": "regular", "audit": "none", "combine": "local"},

@@ -29,20 +29,21 @@ def small_sample(monkeypatch, small_blocks):
     monkeypatch.setattr(sources, "SAMPLE_BYTES", 1 << 15)
 
 
-def test_each_example_of_a_fault_gives_its_expected_row(shared, read):
+def test_each_example_of_a_fault_gives_its_expected_row(shared, cli, tmp_path):
     folder = shared / "faults" / "flows"
     with open(folder / "expected.tsv") as file:
         rows = list(csv.DictReader(file, delimiter="\t"))
     assert len(rows) >= 21
     for row in rows:
-        weight = "flows" if "--weight flows" in row["flags"] else "bytes"
-        log = read(folder / row["input"], weight=weight, needs_time="--window" in row["flags"])
-        found = (log.tally.records, sum(log.weights), *log.totals.most_common(1)[0])
+        cli("flows", folder / row["input"], "-o", tmp_path, "--overwrite", *row["flags"].split())
+        report = json.loads(cli("report", tmp_path, "--json").out)
+        (window,) = report["windows"]
+        top = window["top"][0]
+        found = report["input"]["records"], window["total"], top["key"], top["estimate"]
         assert list(map(str, found)) == [
             row[n] for n in ("records", "total", "top_src", "top_weight")
         ], row
-        assert len({time and time // 300_000_000 for time in log.times}) == 1, row
-        assert log.tally.all_warnings() == [], row
+        assert report["warnings"] == [], row
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,15 @@ def test_fasta_is_refused_and_old_illumina_scores_are_warned_of(cli, tmp_path):
     assert "Phred+64" not in count(fastq("I")) + count(fastq("I~"))
 
 
+def test_the_report_names_the_quality_also_after_a_merge(cli, tmp_path):
+    (tmp_path / "r").write_bytes(fastq("I" * 30))
+    for quality in (20, 10):
+        said = cli("kmers", tmp_path / "r", "-o", tmp_path / f"{quality}", "--min-quality", quality)
+        assert f"quality below {quality} are left out" in said.out
+    cli("merge", tmp_path / "20", tmp_path / "10", "-o", tmp_path / "both")
+    assert "quality below 10 " in cli("report", tmp_path / "both").out
+
+
 def test_the_transform_takes_a_list_a_quality_and_a_reference(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "g.fa").write_text(">g\nACGTTGCAAT\n")

@@ -11,6 +11,7 @@ import pytest
 
 from support import ROOT
 
+PYTHON = os.environ.get("PEELCOUNT_TEST_PYTHON", sys.executable)
 READS = ">a\n" + "ACGTTGCA" * 10 + "\n"
 FLOWS = "start,src,bytes\n1700000000,10.0.0.1,5\n1700000400,10.0.0.1,7\n"
 
@@ -20,7 +21,7 @@ def environment():
     # Not under pytest's own folder, which other users cannot enter.
     with tempfile.TemporaryDirectory() as name:
         os.chmod(name, 0o755)
-        subprocess.run([sys.executable, "-m", "venv", f"{name}/venv"], check=True)
+        subprocess.run([PYTHON, "-m", "venv", f"{name}/venv"], check=True)
         yield Path(name)
 
 

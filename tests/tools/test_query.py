@@ -115,6 +115,15 @@ def test_the_parts_of_a_flow_key_in_a_file(cli, traffic, tmp_path, separator):
     assert asked.out == "10.0.0.1,https 120\n"
 
 
+def test_an_answer_names_the_network_that_it_is_for(cli, tmp_path):
+    (tmp_path / "log").write_text("src,dst,bytes\n10.0.0.1,10.9.9.9,5\n10.0.0.2,10.9.9.9,7\n")
+    (tmp_path / "keys").write_text("10.0.0.2\n")
+    cli("flows", tmp_path / "log", "-o", tmp_path / "out", "--key", "src/24")
+    assert cli("query", tmp_path / "out", "10.0.0.1").out == "10.0.0.0/24 12\n"
+    assert cli("query", tmp_path / "out", "--keys", tmp_path / "keys").out == "10.0.0.0/24 12\n"
+    cli("query", tmp_path / "out", "10.0.0.0/28", status=1)
+
+
 def test_a_saved_sketch_of_text_keys(cli, tmp_path):
     sketch = Sketch(1000, update="regular")
     sketch.add_many(["a b", "-x", "é"], [3, -2, 1])

@@ -8,6 +8,8 @@ from typing import Any
 
 from peelcount_pipelines.cli.arguments import add_command
 
+DEMO_FLOWS = 300_000
+
 
 def register(commands: Any) -> None:
     demo = add_command(
@@ -24,7 +26,7 @@ def register(commands: Any) -> None:
 
 def _demo(arguments: argparse.Namespace) -> None:
     from peelcount_pipelines.flows.example import SCANNER, write_example_flows
-    from peelcount_pipelines.reads.example import write_example_reads
+    from peelcount_pipelines.reads.example import write_example_assembly, write_example_reads
 
     os.makedirs(arguments.output, exist_ok=True)
     reads, flows, counts, traffic = (
@@ -34,7 +36,8 @@ def _demo(arguments: argparse.Namespace) -> None:
     print("The first run compiles its kernels, which takes some seconds.", file=sys.stderr)
     for path, write in (
         (reads, write_example_reads),
-        (flows, lambda path: write_example_flows(path, 300_000)),
+        (os.path.join(arguments.output, "assembly.fasta"), write_example_assembly),
+        (flows, lambda path: write_example_flows(path, DEMO_FLOWS)),
     ):
         if not os.path.exists(path):  # A file of that name may be the user's own.
             partial = os.path.join(arguments.output, f".partial-{os.path.basename(path)}")

@@ -59,6 +59,7 @@ class CountJob:
             "window": self.window,
             "slide": self.slide,
             "timezone": self.timezone,
+            "min_quality": getattr(self.reader, "min_quality", None),
         }
         return RunFacts(self.reader.codec, self.settings, job=job, input={"names": names[:20]})
 

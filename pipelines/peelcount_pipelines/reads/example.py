@@ -48,6 +48,18 @@ def write_example_reads(
     return total
 
 
+def write_example_assembly(
+    path: str | os.PathLike[str], genome_bases: int = 200_000, seed: int = 0
+) -> None:
+    """The genome of those reads as two contigs, the second with one wrong base in 20,000."""
+    genome = _genome(np.random.default_rng(seed), genome_bases)
+    first, second = np.array_split(genome, 2)
+    second[10_000::20_000] ^= 1
+    with open(path, "wb") as out:
+        for name, contig in (b"contig1", first), (b"contig2", second):
+            out.write(b">%b\n%b\n" % (name, _LETTERS[contig].tobytes()))
+
+
 def _genome(random: np.random.Generator, length: int) -> np.ndarray:
     genome = random.integers(4, size=length, dtype=np.uint8)
     repeat = genome[: min(1000, length // 100)].copy()

@@ -55,6 +55,8 @@ def _input(report: Report) -> Iterator[Fact]:
         reasons["skipped"] = " not describing a flow"
     left_out = [f"{source[name]:,}{why}" for name, why in reasons.items() if source.get(name)]
     yield "Skipped", "; ".join(left_out) or "none"
+    if (quality := setting(report, "min_quality")) is not None:
+        yield "Filter", printable(f"k-mers with a base of quality below {quality} are left out")
     yield from reading_facts(source)
 
 
@@ -111,8 +113,9 @@ def _sketch(report: Report, windows: list[Window]) -> Iterator[Fact]:
 def _absent(report: Report, windows: list[Window]) -> Iterator[Fact]:
     if not (rates := [it["false_positive_rate"] for it in windows if "false_positive_rate" in it]):
         return
-    rate = max(rates)
-    text = f"{percent_beside(rate, setting(report, 'false_positives'))} of absent "
+    rate, target = max(rates), setting(report, "false_positives")
+    # A self-sized run ends a hair below this target, where more digits would tell nothing.
+    text = f"{percent_beside(rate, target if target and rate > target else None)} of absent "
     text += f"{key_noun(report)}s read above 0" + " in the worst window" * (len(windows) > 1)
     if all(window.get("answers_exactly") for window in windows):
         text += " in the sketch, and none in queries"

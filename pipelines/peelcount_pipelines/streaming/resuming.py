@@ -15,7 +15,8 @@ from peelcount_pipelines.streaming.options import Follow
 _MAY_CHANGE = ("skip_bad_records", "reference")
 _DERIVED = ("needs_time", "codec", "as_text")
 _FLAGS = {"columns": "--column"}
-_ONCE_FIXED: dict[str, Any] = {"--where": []}  # For a job stored before there was such a flag.
+# For a job stored before there was such a flag.
+_ONCE_FIXED: dict[str, Any] = {"--where": [], "--min-quality": None}
 
 
 def fixed_settings(job: CountJob, follow: Follow) -> dict[str, Any]:

@@ -67,6 +67,7 @@ def merge(
         "window": sources[0].length if length is None else None if length == "all" else length,
         "slide": sources[0].slide if length is None else None,
         "timezone": sources[0].settings.get("timezone"),
+        "min_quality": _least_quality(sources),
         "counters": None,
     }
     with writing(folder, overwrite) as output:
@@ -197,6 +198,11 @@ def _common_sample(parts: list[SourceWindow]) -> Sample:
             rows = Sample(rows.under(other_seed)).up_to(other_highest).rows
         sampler.absorb(Sample(rows.under(seed)).up_to(highest))
     return replace(sampler.sample(), also=also)
+
+
+def _least_quality(sources: list[Source]) -> int | None:
+    """The `--min-quality` that holds of every part."""
+    return min(source.settings.get("min_quality") or 0 for source in sources) or None
 
 
 def false_positive_rate(window: StoredWindow, distinct: int, threads: int = 1) -> float:
