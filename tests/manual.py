@@ -38,6 +38,7 @@ def run_examples(page, folder, monkeypatch):
     """The `sh` and `python` blocks succeed, on small inputs."""
     _enter(folder, monkeypatch)
     write_example_reads("reads.fastq.gz", genome_bases=20_000)
+    write_example_assembly("assembly.fasta", genome_bases=20_000)
     write_example_flows("flows.log", 5000)
     names = {}
     for language, code in BLOCK.findall(page):

@@ -121,10 +121,12 @@ def test_ten_kills_neither_lose_nor_double_a_record(cli, request, rows, tmp_path
 
 def test_a_restart_of_the_broker_is_waited_for(broker, rows, tmp_path):
     url, out = broker.create("restarted"), tmp_path / "out"
+    send(broker.producer(), "restarted", rows[: ROWS // 2])
     with running(url, out, *WINDOWS, "--poll", "200ms") as (job, until):
-        send(broker.producer(), "restarted", rows[: ROWS // 2])
+        until(lambda _: seen(out))
         broker.__exit__()
         until(lambda said: "will keep trying" in said)
+        # Hours of flows then come at once, and may reach one partition well before another.
         broker.__enter__()
         send(broker.producer(), "restarted", rows[ROWS // 2 :])
         until(lambda _: seen(out) >= ROWS)

@@ -113,7 +113,7 @@ def test_an_empty_input_has_a_report_and_no_top_keys(cli, tmp_path):
 
 def test_top_keeps_a_key_as_text_in_every_format(cli, monkeypatch):
     key = "=1+1\x1b[2J"  # Flow keys are checked when read, but a user's own pipeline has any text.
-    result = SimpleNamespace(report=flows(1, top=1, key=lambda *_: key))
+    result = SimpleNamespace(report=flows(1, top=1, key=lambda *_: key), manifest={"files": {}})
     monkeypatch.setattr("peelcount_pipelines.outputs.folders.open_any", lambda path: result)
     assert r"=1+1\x1b[2J" in cli("top", "out").out
     assert f",'{key}," in cli("top", "out", "--format", "csv").out

@@ -143,3 +143,23 @@ def test_a_broker_that_is_down_is_warned_of_and_no_secret_shows(
         done = cli(*words, *QUICKLY, "--idle-timeout", "0", "--kafka-config", config, status=status)
     stored = b"".join(it.read_bytes() for it in tmp_path.glob("out/**/*") if it.is_file())
     assert text in done.err and b"s3cret" not in stored + (done.out + done.err).encode()
+
+
+def test_after_an_outage_a_partition_that_refills_last_is_not_late(following, topic, monkeypatch):
+    topic.send(0, message(0, 1))
+    job = following(source=topic.url)
+    catch_up(job)
+    with monkeypatch.context() as outage:
+        outage.setattr(kafka_client.KafkaClient, "offset_ranges", unreachable)
+        job.driver.read()
+    topic.send(0, message(7200, 2))
+    job.driver.read()
+    topic.send(1, message(60, 4))
+    job.driver.read()
+    assert [job.driver.stream.progress().input[it] for it in ("records", "late")] == [3, 0]
+    job.wait(11)
+    assert job.driver.stream.watermark.time == (START + 7200) * 10**6
+
+
+def unreachable(_):
+    raise kafka_client.Unreachable("down")

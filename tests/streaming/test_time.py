@@ -167,3 +167,15 @@ def test_reads_fall_into_the_window_of_their_arrival(tmp_path):
     job.settle()
     assert job.end() == {now: 5, now + 60: 1}
     assert open_result(job.out).query(["AAA", "AAC"], 0).tolist() == [3, 1]
+
+
+def test_answers_say_when_an_open_window_is_missing_from_them(cli, following):
+    job = following()
+    job.take("a.log", (10, 1), (70, 2))
+    asked = "query", job.out, "10.0.0.1"
+    assert "not written yet: 1 open window, from " in cli(*asked, "--window", "all").err
+    assert "not written yet" in cli("top", job.out).err
+    assert "Not written yet" in cli("report", job.out).out
+    assert cli(*asked, "--to", START + 60).err == ""
+    job.driver.end()
+    assert cli(*asked, "--window", "all").err == ""

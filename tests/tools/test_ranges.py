@@ -99,7 +99,7 @@ def test_a_range_of_whole_windows_in_any_spelling(cli, traffic, flags, count):
 def test_a_range_that_cuts_a_window_is_widened(cli, traffic):
     outcome = cli("query", traffic, KEY, "--from", "2024-05-01T12:04Z", "--to", "2024-05-01T12:06Z")
     assert outcome.out == f"{KEY} 120\n"
-    assert "widened to whole ones: 2024-05-01T12:00:00Z to 2024-05-01T12:10:00Z" in outcome.err
+    assert "flows span 2024-05-01T12:00:00Z to 2024-05-01T12:10:00Z" in outcome.err
 
 
 @pytest.mark.parametrize("command", [("query", KEY), ("top",)])

@@ -192,3 +192,12 @@ def test_the_shared_faults_of_counts(cli, shared, tmp_path):
         cli("kmers", reads / f"{lane}.fa", "-o", tmp_path / lane)
     cli("merge", tmp_path / "lane1", tmp_path / "lane2", "-o", out, "--overwrite")
     assert open_result(out).report["windows"][0]["total"] == 56_000
+
+
+def test_the_highest_count_of_a_merge_is_not_below_the_true_one(cli, tmp_path):
+    write_example_reads(tmp_path / "reads.fq", genome_bases=100_000, coverage=3)
+    (tmp_path / "repeat.fa").write_text(">a\n" + "A" * 5020 + "\n")
+    cli("kmers", tmp_path / "reads.fq", tmp_path / "repeat.fa", "-o", tmp_path / "one")
+    cli("merge", tmp_path / "one", tmp_path / "one", "-o", tmp_path / "two")
+    said = cli("stats", tmp_path / "two")
+    assert "estimated from the sample" in said.err and "Max_count: 10000\n" in said.out

@@ -6,8 +6,8 @@ import argparse
 from typing import TYPE_CHECKING
 
 from peelcount.errors import UsageError
-from peelcount.times import iso_time
-from peelcount_pipelines.report.wording import percent, plural, rounded, setting
+from peelcount.times import iso_time, parse_time
+from peelcount_pipelines.report.wording import percent, plural, rounded, setting, unwritten
 from peelcount_pipelines.runtime.messages import say, warn
 
 if TYPE_CHECKING:
@@ -41,19 +41,29 @@ def asked_range(arguments: argparse.Namespace, result: Result) -> TimeRange | No
     if not bounded and arguments.timezone is not None:
         raise UsageError("--timezone applies only to --from and --to")
     if not bounded and (arguments.window or "").strip().lower() != "all":
+        span = result.stored(arguments.window).span if arguments.window is not None else None
+        _say_if_unwritten(result, iso_time(span and span[1]))
         return None
     zone = arguments.timezone or setting(result.report, "timezone") or "UTC"
-    summed = result.between(
-        _time("--from", arguments.start, zone), _time("--to", arguments.end, zone)
-    )
+    start, end = _time("--from", arguments.start, zone), _time("--to", arguments.end, zone)
+    _say_if_unwritten(result, end)
+    summed = result.between(start, end)
     extent = f"{summed.start} to {summed.end}"
     if summed.widened:
-        say(f"the range cuts a window, and was widened to whole ones: {extent}")
+        say(f"the range cuts a window, and was widened; its windows with flows span {extent}")
     if bounded and zone != "UTC":
         say(f"times that name no zone were read in {zone}; the sum is from {extent}")
     if summed.estimated:
         say(_false_positives(summed, result))
     return summed
+
+
+def _say_if_unwritten(result: Result, until: str | None) -> None:
+    if "follow" not in result.manifest["files"] or not (pending := unwritten(result.report)):
+        return
+    since = result.report["input"].get("unwritten_from")
+    if not (since and until) or parse_time(since) < parse_time(until):
+        say(f"the counts lack what the following job has not written yet: {pending}")
 
 
 def _time(flag: str, text: str | None, zone: str) -> str | None:

@@ -151,7 +151,8 @@ def _measure(arguments: argparse.Namespace, use_counters: bool) -> tuple[dict[st
     if measured.source in _SOURCES:
         say(
             f"estimated from {_SOURCES[measured.source]} of "
-            f"{window['audit']['keys']:,} keys; a run that sizes itself has exact ones"
+            f"{window['audit']['keys']:,} keys; for exact figures, let one run size itself, "
+            "or count with --audit all"
         )
     return window, measured
 

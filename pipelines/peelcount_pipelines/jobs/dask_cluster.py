@@ -165,12 +165,14 @@ def dask_cluster(
 def _logs_from(level: int) -> Iterator[None]:
     """Dask logs to the terminal by itself, and with a traceback for every lost connection."""
     logger = logging.getLogger("distributed")
-    with ExitStack() as stack:
-        gates: list[logging.Logger | logging.Handler] = [logger, *logger.handlers]
-        for gate in gates:
-            stack.callback(gate.setLevel, gate.level)
-            gate.setLevel(level)
-        yield
+    gates: list[logging.Logger | logging.Handler] = [logger, *logger.handlers]
+    earlier = [gate.level for gate in gates]
+    for gate in gates:
+        gate.setLevel(level)
+    yield
+    # Not after a failure: Dask's own thread may go on logging it for a while.
+    for gate, was in zip(gates, earlier, strict=True):
+        gate.setLevel(was)
 
 
 @contextmanager

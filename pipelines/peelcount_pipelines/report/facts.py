@@ -19,6 +19,7 @@ from peelcount_pipelines.report.wording import (
     plural,
     rounded,
     setting,
+    unwritten,
 )
 from peelcount_pipelines.runtime.messages import printable
 
@@ -58,6 +59,8 @@ def _input(report: Report) -> Iterator[Fact]:
     if (quality := setting(report, "min_quality")) is not None:
         yield "Filter", printable(f"k-mers with a base of quality below {quality} are left out")
     yield from reading_facts(source)
+    if pending := unwritten(report):
+        yield "Not written yet", pending
 
 
 def _contents(report: Report, windows: list[Window]) -> Iterator[Fact]:

@@ -120,8 +120,12 @@ def _advice_for_empty(report: Report) -> str:
         )
     if source.get("filtered") and not source.get("records"):
         return "The filter left out every flow. Check the values of --where."
+    if source.get("unwritten"):
+        return "No window has been written yet."
     if source.get("records") or any(source.get(name) for name in ("skipped", "bad", "late")):
         return "Every record was skipped or weighed nothing. Check that the input is the right one."
+    if setting(report, "follow"):
+        return "No record has come yet."
     return "The input holds no records. Check that it is the right one."
 
 
@@ -151,8 +155,8 @@ def _cost_of_summing(report: Report, windows: list[Window]) -> tuple[str, ...]:
     if compared:
         window = max(compared, key=lambda w: error_of(w) - w["parts_weighted_error"])
         before, after = percent(window["parts_weighted_error"]), percent(error_of(window))
-        if before == after:
-            return (f"Summing {parts} left the error at {after}.",)
+        if before == after or error_of(window) < window["parts_weighted_error"]:
+            return (f"Summing {parts} left the error near {before}, as far as the audit shows.",)
         where = " where it cost most" * (len(windows) > 1)
         return (f"Summing {parts} took the error from {before} to {after}{where}.",)
     cost = f"This is the sum of {parts}, which is less accurate than counting into one."

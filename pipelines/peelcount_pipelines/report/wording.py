@@ -89,6 +89,15 @@ def setting(report: Report, name: str) -> Any:
     return report.get("settings", {}).get(name)
 
 
+def unwritten(report: Report) -> str | None:
+    """What a following job has read, and has not put into its result yet."""
+    source = report.get("input", {})
+    if not source.get("unwritten"):
+        return None
+    since = source.get("unwritten_from")
+    return plural(source["unwritten"], "open window") + printable(f", from {since}") * bool(since)
+
+
 def occupied(report: Report) -> list[Window]:
     """The windows in which something was counted."""
     return [window for window in report["windows"] if window["distinct"] or window["total"]]

@@ -18,6 +18,7 @@ import numpy as np
 from peelcount.keys.hashing import HashedKeys
 from peelcount.keys.weights import WeightSum
 from peelcount.store.stored import Span, span_of
+from peelcount.times import iso_time
 from peelcount_pipelines.inputs.background import run_ahead
 from peelcount_pipelines.inputs.chunks import COUNTS, BadRecord, Chunk, InputTally
 from peelcount_pipelines.inputs.findings import Findings
@@ -199,6 +200,9 @@ class Stream:
         warnings = [*faults[-_MOST_NAMED:], *statistics.notes, *findings.warnings(tally)]
         warnings += self.source.unfinished() if ending else []
         counts = tally | counts | findings.report_fields()
+        if unwritten := [span for span, published in self._published.items() if not published]:
+            first = min(span[0] for span in unwritten if span) if self._job.window else None
+            counts |= {"unwritten": len(unwritten), "unwritten_from": iso_time(first)}
         return Progress(counts, warnings, self.watermark.time, ending)
 
     def _now(self) -> int:

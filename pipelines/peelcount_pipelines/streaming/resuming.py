@@ -14,6 +14,7 @@ from peelcount_pipelines.streaming.options import Follow
 # These are remedies for a file that was set aside, and change nothing that is counted already.
 _MAY_CHANGE = ("skip_bad_records", "reference")
 _DERIVED = ("needs_time", "codec", "as_text")
+_IN_SECONDS = ("--window", "--slide", "--allowed-lateness")
 _FLAGS = {"columns": "--column"}
 # For a job stored before there was such a flag.
 _ONCE_FIXED: dict[str, Any] = {"--where": [], "--min-quality": None}
@@ -47,15 +48,16 @@ def check_resumable(job: CountJob, follow: Follow, state: dict[str, Any]) -> Non
         )
     for name, value in fixed_settings(job, follow).items():
         if (stored := (_ONCE_FIXED | state["settings"]).get(name, value)) != value:
+            unit = "s" * (name in _IN_SECONDS)
             raise UsageError(
-                f"{job.folder.path} cannot be resumed: {name} was {_shown(stored)}, and is now "
-                f"{_shown(value)}; give the earlier value, {remedy}"
+                f"{job.folder.path} cannot be resumed: {name} was {_shown(stored, unit)}, and is "
+                f"now {_shown(value, unit)}; give the earlier value, {remedy}"
             )
 
 
-def _shown(value: Any) -> str:
+def _shown(value: Any, unit: str) -> str:
     if value is None or value is False or value == []:
         return "not given"
     if isinstance(value, list):
         return " ".join("=".join(it) if isinstance(it, list) else str(it) for it in value)
-    return "given" if value is True else str(value)
+    return "given" if value is True else f"{value}{unit}"

@@ -16,6 +16,7 @@ from isal import isal_zlib
 from peelcount.errors import PeelcountError, UsageError
 from peelcount_pipelines.inputs.chunks import InputFile
 from peelcount_pipelines.inputs.files import STANDARD_INPUT, is_url
+from peelcount_pipelines.runtime.messages import warn
 from peelcount_pipelines.tools.lines import Text
 
 STANDARD_OUTPUT = "-"
@@ -93,6 +94,8 @@ def _check(name: str, inputs: Sequence[InputFile], overwrite: bool) -> None:
         raise UsageError(f"{name!r} cannot be the output; name a local file, or -")
     if name.lower().endswith((".bz2", ".xz", ".zst")):
         raise UsageError(f"{name}: output is plain or gzip; end the name in .gz, or use a pipe")
+    if name.lower().endswith((".bam", ".cram", ".sam")):
+        warn(f"{name} will be no alignment file: reads are written as FASTQ or FASTA")
     target = _identity(1 if name == STANDARD_OUTPUT else name)
     sources = [_identity(0 if file.path == STANDARD_INPUT else file.path) for file in inputs]
     if target and target in sources:

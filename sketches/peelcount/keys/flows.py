@@ -68,13 +68,18 @@ class KeyPart:
             return _name(text, "an action").upper()
         return _protocol(text) if self.field == "proto" else _port(text)
 
-    def refuse_narrower(self, text: str) -> None:
-        """A question about a part of a counted network would get the whole network's count."""
-        address, slash, length = text.partition("/")
-        if slash and self.field in ("src", "dst"):
-            kept = self.bits4 if len(_address(address)) == 4 else self.bits6
-            if int(length) > kept:
-                raise ValueError(f"is narrower than the /{kept} networks that were counted")
+    def refuse_other_prefix(self, text: str) -> None:
+        """A question about another size of network than was counted has no answer."""
+        address, _, length = text.partition("/")
+        if length.isdecimal() and len(length) < 4 and self.field in ("src", "dst"):
+            whole = 8 * len(_address(address))
+            kept = self.bits4 if whole == 32 else self.bits6
+            if kept != int(length) <= whole:
+                side = "narrower" if int(length) > kept else "wider"
+                raise ValueError(
+                    f"is {side} than the /{kept} networks that were counted; count again with "
+                    f"--key {self.field}/{length}"
+                )
 
     def _encode_address(self, text: str) -> bytes:
         text, slash, length = text.partition("/")
@@ -199,8 +204,8 @@ class FlowCodec:
         key = b""
         for part, value in zip(self.parts, values, strict=True):
             try:
+                part.refuse_other_prefix(value)
                 key += part.encode(value)
-                part.refuse_narrower(value)
             except ValueError as cause:
                 raise InputError(
                     f"{text[:200]!r} is not a key of {self.key}: {value[:80]!r} {cause}"

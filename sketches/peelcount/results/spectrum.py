@@ -17,7 +17,7 @@ import numpy as np
 from peelcount.core.histogram import Histogram
 from peelcount.core.partition import Partition
 from peelcount.parallel import ordered_map
-from peelcount.store.stored import StoredWindow
+from peelcount.store.stored import StoredLayer, StoredWindow
 
 _TOTAL_TOLERANCE = 0.01
 _DEVIATIONS = 3  # Of the sample's own noise, by which the counters may differ from it.
@@ -28,7 +28,7 @@ _STEP = 1 << 18  # `bincount` copies its input into 64 bits.
 class Measured:
     spectrum: Histogram
     source: str  # "exact", else "sample" or "counters".
-    ceiling: int | None = None  # The largest counter, where the counters were read.
+    ceiling: int | None = None  # No key counts more. Known where the counters were read.
 
 
 def measure_spectrum(window: StoredWindow, use_counters: bool = True, threads: int = 1) -> Measured:
@@ -40,26 +40,30 @@ def measure_spectrum(window: StoredWindow, use_counters: bool = True, threads: i
         counts, keys = np.unique(sample.rows.counts, return_counts=True)
         sampled += Histogram(counts, keys / sample.fraction)
         weight = max(weight, 1 / sample.fraction)
-    if weight == 1 or not use_counters or len(window.layers) > 1:
+    if weight == 1 or not use_counters:
         return Measured(sampled.rounded(), "exact" if weight == 1 else "sample")
 
-    (layer,) = window.layers
-    entries, hashes = layer.entry["partitions"], layer.entry["hashes"]
-    implied, ceiling = Histogram.sum([]), 0
-    for values in ordered_map(
-        lambda index: _values_of(layer.partition(index)), range(len(entries)), threads
-    ):
-        implied += _implied_by(values, hashes)
-        ceiling = max(ceiling, int(values.counts[-1]))
-    total = window.entry["total"]
+    read = [_read_counters(layer, threads) for layer in window.layers]
+    implied, ceiling, total = read[0][0], sum(most for _, most in read), window.entry["total"]
     holds = (
-        window.layout.update == "conservative"
-        and all(entry["partials"] == 1 for entry in entries)
+        len(window.layers) == 1
+        and window.layout.update == "conservative"
+        and all(entry["partials"] == 1 for entry in window.layers[0].entry["partitions"])
         and abs(implied.keys @ implied.counts - total) <= _TOTAL_TOLERANCE * total
     )
     if not holds:
         return Measured(sampled.rounded(), "sample", ceiling)
     return Measured(_checked(implied, sampled, weight).rounded(), "counters", ceiling)
+
+
+def _read_counters(layer: StoredLayer, threads: int) -> tuple[Histogram, int]:
+    """The spectrum that they imply, and the largest."""
+    implied, largest = Histogram.sum([]), 0
+    indices = range(len(layer.entry["partitions"]))
+    for values in ordered_map(lambda index: _values_of(layer.partition(index)), indices, threads):
+        implied += _implied_by(values, layer.entry["hashes"])
+        largest = max(largest, int(values.counts[-1]))
+    return implied, largest
 
 
 def _values_of(partition: Partition) -> Histogram:

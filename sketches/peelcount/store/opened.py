@@ -84,6 +84,7 @@ class OpenedResult:
             for index, span in reversed(list(enumerate(spans))):
                 if span is None or span[0] <= moment < span[1]:
                     return index
+            window = iso_time(moment)  # It shows that a time with no zone was read as UTC.
         problem = "name a window" if window is None else f"no window holds {window}"
         starts = [iso_time(span[0]) for span in spans if span]
         extent = f", starting from {starts[0]} to {starts[-1]}" if starts else ""

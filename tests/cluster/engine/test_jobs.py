@@ -68,8 +68,8 @@ def test_kmers_are_counted_as_well_as_on_one_machine(engine, count, cli, reads, 
     here = count("here", "kmers", reads, *(flags or ["--like", there.path]))
     (embedded,), estimate = here.report["windows"], pytest.approx(len(true), rel=0.02)
     assert window["total"] == embedded["total"] == sum(true.values())
-    assert window["distinct"] == len(true)
-    assert embedded["distinct"] == (len(true) if embedded["distinct_exact"] else estimate)
+    for row in (window, embedded):
+        assert row["distinct"] == (estimate if "--counters" in flags else len(true))
     assert window["counters"] == pytest.approx(embedded["counters"], rel=0.01)
     assert 0 < error_of(there, true) <= 1.1 * error_of(here, true)
 
@@ -109,7 +109,7 @@ def test_flows_in_windows_are_counted_as_well_as_on_one_machine(engine, count, l
 
 def test_the_engine_gathers_metrics_from_every_worker(engine, count, logs, monkeypatch):
     results, wait_for = [], runners._wait_for
-    monkeypatch.setattr(runners, "_wait_for", lambda it: (results.append(it), wait_for(it)))
+    monkeypatch.setattr(runners, "_wait_for", lambda *it: (results.append(it[0]), wait_for(*it)))
     counted = count("out", "flows", logs, *engine.flags).report["input"]
     counters = results[0].metrics().query(MetricsFilter().with_namespace("peelcount"))["counters"]
     assert counted["skipped"] > 0

@@ -18,13 +18,14 @@ from typing import Any
 import numpy as np
 
 from peelcount_pipelines.flows.lines import LineDecoder
-from peelcount_pipelines.streaming.sources.base import Batch, Reading, Source, notice
+from peelcount_pipelines.streaming.sources.base import BACKLOG, Batch, Reading, Source, notice
 from peelcount_pipelines.streaming.sources.kafka_client import KafkaClient, Unreachable
 
 _BATCH_BYTES = 16 << 20
 _MOST_EARLY = 20_000  # Messages from after the last look.
 _LOOK_SECONDS = 10
 _PATIENCE_SECONDS = 5
+_REFILL_SECONDS = 10  # After an outage, producers catch up one partition at a time.
 
 Lines = tuple[bytes, np.ndarray]  # Text, and the offset of each line's message.
 
@@ -38,6 +39,7 @@ class KafkaSource(Source):
         self._ends: dict[int, int] = {}
         self._early: list[Any] = []
         self._fault: str | None = None
+        self._clock, self._held_until = reading.clock, 0.0
         self._looked, self._is_assigned, self._was_out_of_range = 0.0, False, False
 
     def position(self, running: bool) -> dict[str, Any]:
@@ -45,7 +47,7 @@ class KafkaSource(Source):
 
     def read(self, stopping: Callable[[], bool]) -> Batch:
         is_stale = time.monotonic() - self._looked > _LOOK_SECONDS
-        if is_stale or self._fault or not self.unread() or len(self._early) >= _MOST_EARLY:
+        if is_stale or self._fault or not self._behind() or len(self._early) >= _MOST_EARLY:
             try:
                 yield from self._look()
             except Unreachable as error:
@@ -83,6 +85,8 @@ class KafkaSource(Source):
             self._client.assign({partition: self._offsets[partition] for partition in ranges})
             self._early, self._is_assigned, self._was_out_of_range = [], True, False
         self._ends = {partition: end for partition, (_, end) in ranges.items()}
+        if self._fault:
+            self._held_until = self._clock() + _REFILL_SECONDS
         self._looked, self._fault = time.monotonic(), None
 
     def _consume(self, stopping: Callable[[], bool]) -> dict[int, list[Lines]]:
@@ -94,7 +98,7 @@ class KafkaSource(Source):
                 taken[partition].append(self._lines(run))
                 size, heard = size + len(taken[partition][-1][0]) + 8 * len(run), time.monotonic()
             is_full = size >= _BATCH_BYTES or len(self._early) >= _MOST_EARLY
-            if is_full or not self.unread() or not self._is_assigned or stopping():
+            if is_full or not self._behind() or not self._is_assigned or stopping():
                 return taken
             if time.monotonic() - heard > _PATIENCE_SECONDS:
                 self._fault = self._client.trouble("its messages do not arrive")
@@ -143,11 +147,14 @@ class KafkaSource(Source):
         return b"\n".join([*values, b""]), offsets.repeat([it.count(b"\n") + 1 for it in values])
 
     def unread(self) -> set[str]:
+        return self._behind() | ({BACKLOG} if self._clock() < self._held_until else set())
+
+    def _behind(self) -> set[str]:
         return {f"{self._name}/{at}" for at, end in self._ends.items() if self._offsets[at] < end}
 
     @property
     def is_behind(self) -> bool:
-        return not self._fault and bool(self.unread() or self._was_out_of_range)
+        return not self._fault and bool(self._behind() or self._was_out_of_range)
 
     @property
     def is_busy(self) -> bool:
