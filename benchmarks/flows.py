@@ -45,7 +45,7 @@ def main() -> None:
     judge("time / DuckDB's", mine.seconds / theirs.seconds, 0.6)
     judge("peak memory / DuckDB's", mine.peak_bytes / theirs.peak_bytes, 0.5)
     large = cached(flow_log(100_000_000))
-    mine, theirs = beside_duckdb("100 million rows of a day, by source", large, rounds=1)
+    mine, theirs = beside_duckdb("100 million rows of a day, by source", large)
     judge("time / DuckDB's", mine.seconds / theirs.seconds, 0.5)
     judge("peak MB", mine.peak_bytes / 1e6, 1000)
     for form in ("gzip", "zeek", "parquet"):

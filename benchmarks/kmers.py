@@ -61,7 +61,7 @@ def main() -> None:
     beside_kmc("The same, gzip", inputs.gzipped(ecoli(30)), 0.5)
     for k in (31, 63):
         beside_kmc(f"The same, k = {k}", ecoli(30), 0.6, k)
-    beside_kmc("E. coli at 300x", ecoli(300), 0.33, rounds=1)
+    beside_kmc("E. coli at 300x", ecoli(300), 0.33)
     beside_kmc("chrX at 15x", inputs.chromosome_reads(), 0.5, rounds=1)
     beside_kmc("An AT-rich genome with repeats, at 30x", inputs.at_rich_reads(), 0.55, rounds=1)
     other_counters(ecoli(30))

@@ -108,6 +108,13 @@ def test_bad_rows_are_written_as_they_come_and_a_failure_removes_them(cli, tmp_p
     assert "b.csv" in failed.err and not (tmp_path / "failed").exists()
 
 
+def test_more_windows_than_the_memory_holds_are_warned_of(cli, log, tmp_path, monkeypatch):
+    job = "flows", log, "-o", tmp_path, "--overwrite", "--window", "1m", "--max-memory", "550M"
+    assert cli(*job).err == ""
+    monkeypatch.setattr("peelcount_pipelines.jobs.memory._WINDOW", 10**7)
+    assert "21 windows may take the run 40 MB past --max-memory" in cli(*job).err
+
+
 def test_too_many_windows_are_refused(cli, log, tmp_path, monkeypatch):
     monkeypatch.setattr(panes, "MAX_WINDOWS", 50)
     refusal = cli("flows", log, "-o", tmp_path / "out", "--window", "1s", status=1)

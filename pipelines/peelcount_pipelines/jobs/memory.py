@@ -9,10 +9,12 @@ from dataclasses import dataclass
 
 from peelcount.errors import UsageError
 from peelcount.machine import usual_memory
+from peelcount_pipelines.runtime.messages import warn
 
 _MB = 10**6
 _PROCESS = 380 * _MB  # Python, Beam and numba, and the reading and routing of the input.
 _THREAD = 170 * _MB  # One partition in the making.
+_WINDOW = 42_000  # Its lines in the report and the manifest, made once the threads are done.
 LEAST_MEMORY = _PROCESS + _THREAD
 
 
@@ -20,6 +22,7 @@ LEAST_MEMORY = _PROCESS + _THREAD
 class MemoryPlan:
     threads: int
     spool_bytes: int
+    windows: int  # The most that fit.
 
     @staticmethod
     def of(cap: int | None, threads: int) -> MemoryPlan:
@@ -31,4 +34,13 @@ class MemoryPlan:
                 f"--max-memory is too small to work in; give {LEAST_MEMORY // _MB}M or more"
             )
         threads = min(threads, (cap - _PROCESS) // _THREAD)
-        return MemoryPlan(threads, (cap - _PROCESS - threads * _THREAD) // 2)
+        spool = (cap - _PROCESS - threads * _THREAD) // 2
+        return MemoryPlan(threads, spool, (cap - _PROCESS - spool) // _WINDOW)
+
+    def warn_of(self, windows: int) -> None:
+        if windows > self.windows:
+            over = -(-(windows - self.windows) * _WINDOW // _MB)
+            warn(
+                f"the report of {windows:,} windows may take the run {over:,} MB past "
+                "--max-memory; use a longer --window or --slide, or count a shorter period"
+            )

@@ -22,6 +22,7 @@ class Strategy:
     temp_dir: str | None = None
     spool: Spool | None = None  # What an engine would otherwise hold in memory goes here.
     on_built: Callable[[float], None] | None = None  # Told each partition's share of the work.
+    on_routed: Callable[[int], None] | None = None  # Told how many windows a bundle has met.
 
     def __post_init__(self) -> None:
         if self.combine not in COMBINES:

@@ -115,6 +115,8 @@ class _Pack(Step):
 
     def finish(self) -> Iterator[Placed]:
         self._hold(self._router.finish())
+        if self._strategy.on_routed:
+            self._strategy.on_routed(len(self._windows))
         yield from self._release()
 
     def _hold(self, packed: Iterable[tuple[Any, Routed]]) -> None:

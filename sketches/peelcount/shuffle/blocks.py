@@ -25,7 +25,7 @@ from peelcount.shuffle.spool import Inline, Payload, Spool, keep
 BINS = 1024
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Block:
     payload: Payload
     used: int  # Bins.

@@ -17,12 +17,13 @@ MOST_KEYS = 1 << 20
 
 class Overflow:
     def __init__(self, partitions: int, folder: str | None) -> None:
-        self._partitions = partitions
-        self._spool = Spool(0, folder)
+        self._partitions, self._folder = partitions, folder
+        self._spool: Spool | None = None  # Most partitions never need one.
         self._blocks: list[Block] = []
         self.rows = 0
 
     def add(self, keys: Keys, fingerprints: np.ndarray, weights: np.ndarray) -> None:
+        self._spool = self._spool or Spool(0, self._folder)
         homes = bins_by_hash(split_hashes(fingerprints, self._partitions), BINS)
         self._blocks.append(Block.of_keys(keys, weights, homes, BINS).kept_in(self._spool))
         self.rows += len(keys)

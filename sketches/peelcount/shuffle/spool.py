@@ -115,7 +115,7 @@ def _failure(folder: str | None, error: OSError) -> PeelcountError:
     )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Spooled:
     """A reference to bytes in a spool, which holds only within this process."""
 
@@ -127,7 +127,7 @@ class Spooled:
         return self.spool.read(self.place, start, self.size if stop is None else stop)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Filed:
     """A reference to bytes in a shared spool, which holds on any machine that sees its folder."""
 
@@ -144,7 +144,7 @@ class Filed:
             raise _failure(os.path.dirname(self.path), error) from None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Inline:
     """Bytes that travel themselves, as they must between machines that share no folder."""
 

@@ -72,9 +72,12 @@ class LocalFolder:
                 os.makedirs(os.path.dirname(final), exist_ok=True)
             with open(partial, "wb") as file:
                 yield file
+                file.flush()
                 if flush:
-                    file.flush()
                     os.fsync(file.fileno())
+                elif hasattr(os, "posix_fadvise"):  # Starts the writing that `flush` will wait for.
+                    with suppress(OSError):
+                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             os.replace(partial, final)
         except BaseException as error:
             with suppress(OSError):
