@@ -112,3 +112,18 @@ def add_false_positives(parser: Any) -> None:
         metavar="P",
         help="bound the chance that an absent key reads above 0 (default: the target error)",
     )
+
+
+def add_hashes_and_update(parser: Any, usual_hashes: str, update: str | None = None) -> None:
+    parser.add_argument(
+        "--hashes",
+        type=whole_number(1, 16),
+        metavar="K",
+        help=f"counters per key (default: {usual_hashes})",
+    )
+    parser.add_argument(
+        "--update",
+        choices=("conservative", "regular"),
+        default=update,
+        help="the update rule (default: conservative)",
+    )

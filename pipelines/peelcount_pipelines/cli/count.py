@@ -10,6 +10,7 @@ from peelcount.errors import InputError, UsageError
 from peelcount_pipelines.cli.arguments import (
     add_command,
     add_false_positives,
+    add_hashes_and_update,
     add_output,
     add_threads,
     byte_size,
@@ -136,17 +137,7 @@ def _add_expert_options(parser: argparse.ArgumentParser) -> None:
     size.add_argument("--like", metavar="OUT", help="copy a result's shape")
 
     sketch = expert_group(parser, "building the sketch")
-    sketch.add_argument(
-        "--hashes",
-        type=whole_number(1, 16),
-        metavar="K",
-        help="counters per key (default: by the targets, or else 3)",
-    )
-    sketch.add_argument(
-        "--update",
-        choices=("conservative", "regular"),
-        help="the update rule (default: conservative)",
-    )
+    add_hashes_and_update(sketch, "by the targets, or else 3")
     sketch.add_argument("--seed", type=whole_number(0, 2**32 - 1), help="of the hash (default: 0)")
     sketch.add_argument(
         "--combine",

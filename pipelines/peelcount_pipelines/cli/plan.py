@@ -7,7 +7,13 @@ import json
 from typing import TYPE_CHECKING, Any
 
 from peelcount.errors import UsageError
-from peelcount_pipelines.cli.arguments import add_command, add_false_positives, share, whole_number
+from peelcount_pipelines.cli.arguments import (
+    add_command,
+    add_false_positives,
+    add_hashes_and_update,
+    share,
+    whole_number,
+)
 from peelcount_pipelines.cli.count import add_kmer_options
 from peelcount_pipelines.cli.flow_options import add_flow_options
 from peelcount_pipelines.cli.survey_options import add_survey_options, refuse_given, surveyed
@@ -43,18 +49,7 @@ def register(commands: Any) -> None:
         help="plan for this error; may be repeated (default: six, from 0.1 to 0.0001)",
     )
     add_false_positives(plan)
-    plan.add_argument(
-        "--hashes",
-        type=whole_number(1, 16),
-        metavar="K",
-        help="counters per key (default: planned)",
-    )
-    plan.add_argument(
-        "--update",
-        choices=("conservative", "regular"),
-        default="conservative",
-        help="the update rule (default: conservative)",
-    )
+    add_hashes_and_update(plan, "planned", update="conservative")
     plan.add_argument("--json", action="store_true", help="print JSON, for scripts")
 
 

@@ -35,21 +35,19 @@ def percent_beside(share: float, target: float | None) -> str:
     return percent(share, digits)
 
 
+def _scaled(number: float, units: tuple[str, ...]) -> str:
+    while abs(number) >= 999.5 and len(units) > 1:
+        number, units = number / 1000, units[1:]
+    return f"{rounded(number)}{units[0]}"
+
+
 def byte_size(size: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
-        if abs(size) < 999.5:
-            return f"{rounded(size)} {unit}"
-        size /= 1000
-    return f"{rounded(size)} EB"
+    return _scaled(size, (" B", " kB", " MB", " GB", " TB", " PB", " EB"))
 
 
 def short(number: float) -> str:
     """For an axis: 1500000 is 1.5M."""
-    for suffix in ("", "k", "M", "G", "T", "P"):
-        if abs(number) < 999.5:
-            return f"{rounded(number)}{suffix}"
-        number /= 1000
-    return f"{rounded(number)}E"
+    return _scaled(number, ("", "k", "M", "G", "T", "P", "E"))
 
 
 def plural(number: int, noun: str) -> str:
