@@ -6,10 +6,11 @@ BENCHMARKS := kmers alignments flows streaming library equal_memory tools questi
 
 install: .venv/installed
 
+# pip would compile every package's tests too, and on one core. Some packages hold Python 2 files.
 .venv/installed: pyproject.toml constraints.txt
 	python3 -m venv .venv
-	$(PYTHON) -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[test]'
-	$(PYTHON) -m compileall -q sketches pipelines
+	$(PYTHON) -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt -e '.[test]'
+	$(PYTHON) -m compileall -qq -j 0 -x '/tests?/|_test\.py$$' .venv/lib sketches pipelines || true
 	touch $@
 
 .venv/installed-dev: .venv/installed

@@ -13,9 +13,10 @@ from peelcount_pipelines.runtime.messages import warn
 
 _MB = 10**6
 _PROCESS = 380 * _MB  # Python, Beam and numba, and the reading and routing of the input.
-_THREAD = 170 * _MB  # One partition in the making.
+_FIRST_THREAD = 170 * _MB  # One partition in the making.
+_FURTHER_THREAD = 220 * _MB  # The same, and the batches that wait between threads.
 _WINDOW = 42_000  # Its lines in the report and the manifest, made once the threads are done.
-LEAST_MEMORY = _PROCESS + _THREAD
+LEAST_MEMORY = _PROCESS + _FIRST_THREAD
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class MemoryPlan:
             raise UsageError(
                 f"--max-memory is too small to work in; give {LEAST_MEMORY // _MB}M or more"
             )
-        threads = min(threads, (cap - _PROCESS) // _THREAD)
-        spool = (cap - _PROCESS - threads * _THREAD) // 2
+        threads = min(threads, 1 + (cap - LEAST_MEMORY) // _FURTHER_THREAD)
+        spool = (cap - LEAST_MEMORY - (threads - 1) * _FURTHER_THREAD) // 2
         return MemoryPlan(threads, spool, (cap - _PROCESS - spool) // _WINDOW)
 
     def warn_of(self, windows: int) -> None:
