@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 from peelcount.errors import PeelcountError
@@ -47,6 +48,12 @@ def prepare_workers(
             raise PeelcountError(
                 f"{who} cannot {unseen}; use a folder that every worker has under the same name"
             )
+    client.run(_load_beam, wait=False, on_error="ignore")
+
+
+async def _load_beam() -> None:
+    """In a worker, while the command builds the graph."""
+    import_module("peelcount_pipelines.transforms.count")
 
 
 def _ask_workers(client: Any, question: Callable[..., Any], *given: Any) -> dict[str, Any]:

@@ -27,6 +27,7 @@ from peelcount_pipelines.jobs.memory import MemoryPlan
 from peelcount_pipelines.jobs.progress import Progress
 from peelcount_pipelines.jobs.runners import Runner
 from peelcount_pipelines.runtime import dask_preload
+from peelcount_pipelines.runtime.beam_setup import quiet_logs
 from peelcount_pipelines.runtime.messages import say, warn
 
 _CONNECT_SECONDS = 5
@@ -165,14 +166,13 @@ def dask_cluster(
 def _logs_from(level: int) -> Iterator[None]:
     """Dask logs to the terminal by itself, and with a traceback for every lost connection."""
     logger = logging.getLogger("distributed")
-    gates: list[logging.Logger | logging.Handler] = [logger, *logger.handlers]
-    earlier = [gate.level for gate in gates]
-    for gate in gates:
-        gate.setLevel(level)
-    yield
-    # Not after a failure: Dask's own thread may go on logging it for a while.
-    for gate, was in zip(gates, earlier, strict=True):
-        gate.setLevel(was)
+    with ExitStack() as stack:
+        stack.enter_context(quiet_logs())  # Some of its records go to the root logger.
+        gates: list[logging.Logger | logging.Handler] = [logger, *logger.handlers]
+        for gate in gates:
+            stack.callback(gate.setLevel, gate.level)
+            gate.setLevel(level)
+        yield
 
 
 @contextmanager

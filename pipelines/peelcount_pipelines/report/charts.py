@@ -118,9 +118,7 @@ def _error_by_load(report: Report, window: Window, curves: dict[str, list[float]
         "The curves replay this data's sample into sketches filled in one pass. A run that sizes "
         "itself usually lies below the conservative curve, because it is filled from exact "
         "totals. The paper's threshold promises a vanishing error only where counts are equal "
-        "and large."
-        + " With so few keys, the curves are rough."
-        * (window["distinct"] < 1000),
+        "and large." + " With so few keys, the curves are rough." * (window["distinct"] < 1000),
         [("first", "conservative"), ("second", "regular"), ("run", "this run")],
     )
 
