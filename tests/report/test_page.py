@@ -29,7 +29,7 @@ def test_the_page_leads_with_the_verdict_and_then_draws_the_audit():
         "Error against load",
         "k-mer spectrum",
     ]
-    for label in ("threshold 0.818", "target 1%", 'class="dot run"', "built large and folded"):
+    for label in ("threshold 0.818", "target 1%", 'class="dot run"', "filled from exact"):
         assert label in html
 
 
