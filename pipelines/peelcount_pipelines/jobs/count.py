@@ -132,8 +132,14 @@ def _run_here(job: CountJob, files: list[InputFile], memory: MemoryPlan, finish:
         feed = stack.enter_context(closing(Feed(chunks, progress.read)))
         if memory.threads > 1:
             feed.read_ahead()
-        here = replace(job.strategy, threads=memory.threads, spool=spool, on_built=progress.built)
-        job = replace(job, strategy=replace(here, on_routed=memory.warn_of))
+        here = replace(
+            job.strategy,
+            threads=memory.threads,
+            spool=spool,
+            on_built=progress.built,
+            on_routed=memory.warn_of,
+        )
+        job = replace(job, strategy=here)
         job.runner.run(lambda pipeline: build_graph(pipeline, job, finish, feed))
 
 

@@ -71,7 +71,7 @@ class OpenWindow:
         return AuditedShard.of(sketch, ExactShard.of(self._info, self._exact, spool), spool)
 
     def save(self) -> Iterator[bytes]:
-        """Arrow files, each of which fits in memory. docs/streaming.md lists their columns."""
+        """Arrow files, each of which fits in memory. docs/format.md lists their columns."""
         builders, every_key = self._accumulator.builders, self._exact.every_key()
         first_keys, exact = next(every_key, None), self._exact.counts()
         if first_keys is not None:
